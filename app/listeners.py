@@ -4,10 +4,11 @@ import logging
 import socket
 from typing import Protocol
 
-from app.plane.service import DataPlane
-from app.settings import GRPC_PORT, HTTP_PORT, METRICS_PORT, ServerSettings
-from app.sockets import bind
 from npu_sim.errors import InputError
+
+from .plane.service import DataPlane
+from .settings import GRPC_PORT, HTTP_PORT, METRICS_PORT, ServerSettings
+from .sockets import bind
 
 logger = logging.getLogger(__name__)
 
@@ -41,7 +42,7 @@ class Listeners:
             listener.close()
 
     async def start_grpc(self, plane: DataPlane) -> None:
-        from app.grpc.server import start_grpc
+        from .grpc.server import start_grpc
 
         address = self._settings.grpc_address or self._settings.http_address
         port = self._first_choice(self._settings.grpc_port, GRPC_PORT)

@@ -15,18 +15,17 @@ from types import FrameType
 
 import uvicorn
 
-from app.http.application import create_app, warm_up
-from app.http.connections import Connection, Transfers
-from app.listeners import Listeners
-from app.plane.models.registry import Registry
-from app.plane.pacing.alarm import best_alarm
-from app.plane.pacing.clock import JumpingClock, PacedClock
-from app.plane.pacing.lateness import TICK_S
-from app.plane.service import DataPlane
-from app.runs.table import RunTable
-from app.settings import ServerSettings
-from app.sockets import BACKLOG, host_and_port
-from prema.descriptors import raise_open_file_limit
+from .http.application import create_app, warm_up
+from .http.connections import Connection, Transfers
+from .listeners import Listeners
+from .plane.models.registry import Registry
+from .plane.pacing.alarm import best_alarm
+from .plane.pacing.clock import JumpingClock, PacedClock
+from .plane.pacing.lateness import TICK_S
+from .plane.service import DataPlane
+from .runs.table import RunTable
+from .settings import ServerSettings
+from .sockets import BACKLOG, host_and_port
 
 logger = logging.getLogger(__name__)
 
@@ -38,11 +37,10 @@ _LAST_REPLIES_S = 1  # for what was answered to leave, once nothing is pending
 def run_server(settings: ServerSettings) -> None:
     """Serve until SIGTERM or Ctrl-C."""
     logging.basicConfig(format="%(message)s", level=logging.WARNING)
-    logging.getLogger("app").setLevel(logging.INFO)
+    logging.getLogger(__package__).setLevel(logging.INFO)
     # Bound first: a port in use is reported before any time goes on loading models.
     with contextlib.closing(Listeners(settings)) as listeners:
         registry = Registry.open(settings)
-        raise_open_file_limit()
         # uvicorn raises the signal again after a graceful stop, which would spoil exit code 0.
         signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
         with asyncio.Runner(loop_factory=_new_loop) as runner:

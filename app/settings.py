@@ -3,9 +3,10 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from app.plane.faults import Faults
-from app.plane.limits import MAX_BODY_BYTES, MAX_PENDING_REQUESTS, MAX_UPLOAD_BYTES, TRANSFER_TIMEOUT_S
 from npu_sim.config import SimConfig
+
+from .plane.faults import Faults
+from .plane.limits import MAX_BODY_BYTES, MAX_PENDING_REQUESTS, MAX_UPLOAD_BYTES, TRANSFER_TIMEOUT_S
 
 HTTP_PORT, GRPC_PORT, METRICS_PORT = 8000, 8001, 8002
 

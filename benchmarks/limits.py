@@ -17,10 +17,10 @@ import grpc
 import psutil
 from tritonclient.grpc import service_pb2
 
-from app.plane.limits import MAX_BODY_BYTES, MAX_JSON_CONTAINERS, MAX_JSON_VALUES, MAX_TYPED_VALUES
-from app.runs.limits import MAX_RUNS
-from prema.descriptors import raise_open_file_limit
+from loadgen.remote.descriptors import raise_open_file_limit
 from prema.testing import ServerProcess
+from prema_server.plane.limits import MAX_BODY_BYTES, MAX_JSON_CONTAINERS, MAX_JSON_VALUES, MAX_TYPED_VALUES
+from prema_server.runs.limits import MAX_RUNS
 
 PENDING, WAITING_TOO_MANY = 5_000, 100
 TIMEOUT_S = 10

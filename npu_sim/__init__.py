@@ -7,12 +7,15 @@ from npu_sim.importers.hardware_file import load_hardware
 from npu_sim.importers.repository import load_models
 from npu_sim.scheduling.engine import Engine
 from npu_sim.scheduling.policies.base import Policy, RankedPolicy, ScanningPolicy
-from npu_sim.scheduling.task import Task
+from npu_sim.scheduling.task import Job, Task
+from npu_sim.timing.costs import Costs, Work
 
 __all__ = [
+    "Costs",
     "Engine",
     "Hardware",
     "InputError",
+    "Job",
     "Policy",
     "PolicyError",
     "PremaError",
@@ -20,6 +23,7 @@ __all__ = [
     "ScanningPolicy",
     "SimConfig",
     "Task",
+    "Work",
     "load_hardware",
     "load_models",
 ]

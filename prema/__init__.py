@@ -1,1 +1,1 @@
-"""Entry points that are safe to import beside a project's own package named `app`."""
+"""The `prema` command and the pytest fixtures, on top of the simulator, the load generator and the server."""

@@ -1,7 +1,4 @@
-"""A real `prema serve` process for tests and demos.
-
-Standard library only: the caller's project may well have its own package named `app`.
-"""
+"""A real `prema serve` process for tests and demos. It needs only the standard library."""
 
 import os
 import re
@@ -70,7 +67,7 @@ class ServerProcess:
         return self._log_path.read_text(encoding="utf-8", errors="replace")
 
     def __enter__(self) -> Self:
-        # -P keeps the working directory, and any `app` in it, off the server's import path.
+        # -P keeps the working directory's files from hiding a library that the server needs.
         command = [sys.executable, "-P", "-m", "prema", "serve", "--exit-with-stdin"]
         command += ["--http-address", "127.0.0.1", "--http-port", "0", *self._serve_args]
         # A file, because a pipe that nobody drains would block the server once full.

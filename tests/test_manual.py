@@ -10,9 +10,9 @@ from pathlib import Path
 import click
 import pytest
 
-from app.cli.main import prema as command_line
 from loadgen import read_trace, simulate
 from npu_sim import RankedPolicy, SimConfig
+from prema.cli.main import prema as command_line
 from prema.testing import ServerProcess
 
 ROOT = Path(__file__).parents[1]

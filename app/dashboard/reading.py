@@ -3,9 +3,10 @@
 from itertools import islice
 from typing import Any
 
-from app.monitoring.recent import Visit, visit
-from app.plane.service import DataPlane
 from npu_sim.priorities import priority_name
+
+from ..monitoring.recent import Visit, visit
+from ..plane.service import DataPlane
 
 MAX_NPUS = 256
 MAX_LANES = 16  # of the timeline

@@ -6,9 +6,9 @@ from importlib.resources import files
 import orjson
 from fastapi import APIRouter, Response
 
-from app.dashboard.reading import reading
-from app.plane.errors import BadRequestError, NotFoundError
-from app.plane.service import DataPlane
+from ..plane.errors import BadRequestError, NotFoundError
+from ..plane.service import DataPlane
+from .reading import reading
 
 _MEDIA_TYPES = {"html": "text/html", "css": "text/css", "js": "text/javascript"}
 _HEADERS = {
@@ -21,7 +21,7 @@ _HEADERS = {
 
 def dashboard_routes(plane: DataPlane) -> APIRouter:
     router = APIRouter(include_in_schema=False)
-    contents = {each.name: each.read_bytes() for each in (files("app.dashboard") / "static").iterdir()}
+    contents = {each.name: each.read_bytes() for each in (files(__package__) / "static").iterdir()}
     instance = uuid.uuid4().hex  # tells an open page that the server was restarted
 
     @router.get("/dashboard/reading")

@@ -5,9 +5,9 @@ from __future__ import annotations
 import math
 from typing import TYPE_CHECKING, Any
 
-from app.plane.errors import BadRequestError
-from app.plane.limits import MAX_RANK, MAX_TYPED_VALUES
-from app.plane.request import (
+from ..plane.errors import BadRequestError
+from ..plane.limits import MAX_RANK, MAX_TYPED_VALUES
+from ..plane.request import (
     InferRequest,
     Input,
     RequestedOutput,
@@ -15,13 +15,14 @@ from app.plane.request import (
     unreadable_shape,
     whole_number,
 )
-from app.plane.tensors import pack_strings
+from ..plane.tensors import pack_strings
 
 if TYPE_CHECKING:
     from collections.abc import Mapping, Sequence
 
-    from app.plane.outputs import Output
     from npu_sim.models.model import Model
+
+    from ..plane.outputs import Output
 
 # The field of InferTensorContents for each datatype. FP16 and BF16 have none.
 _CONTENTS_FIELDS = {

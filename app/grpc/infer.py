@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING, Any
 import grpc
 from tritonclient.grpc import service_pb2
 
-from app.grpc.codec import decode_request, encode_result
-from app.grpc.wire import Context, MessageReader, parse, refuse
-from app.plane.errors import ServingError
+from ..plane.errors import ServingError
+from .codec import decode_request, encode_result
+from .wire import Context, MessageReader, parse, refuse
 
 if TYPE_CHECKING:
-    from app.plane.service import DataPlane, Inference
+    from ..plane.service import DataPlane, Inference
 
 MAX_STREAM_IN_FLIGHT = 4096  # past this a stream is not read, so its client is held back
 

@@ -6,12 +6,13 @@ from typing import TYPE_CHECKING
 
 import grpc
 
-from app.grpc.service import handlers
-from app.sockets import bind, host_and_port
 from npu_sim.errors import InputError
 
+from ..sockets import bind, host_and_port
+from .service import handlers
+
 if TYPE_CHECKING:
-    from app.plane.service import DataPlane
+    from ..plane.service import DataPlane
 
 _MAX_UNREAD_CALLS = 100_000
 _LARGEST_MESSAGE_BYTES = 2**31 - 1  # that gRPC can be told of

@@ -10,17 +10,17 @@ import grpc
 from google.protobuf import json_format, wrappers_pb2
 from tritonclient.grpc import service_pb2
 
-from app.grpc.codec import decode_parameters
-from app.grpc.infer import infer, stream_infer
-from app.grpc.wire import Context, MessageReader, parse, refuse
-from app.plane.errors import BadRequestError, ServingError, UnsupportedError
-from app.plane.models import metadata
-from app.plane.request import config_override
+from ..plane.errors import BadRequestError, ServingError, UnsupportedError
+from ..plane.models import metadata
+from ..plane.request import config_override
+from .codec import decode_parameters
+from .infer import infer, stream_infer
+from .wire import Context, MessageReader, parse, refuse
 
 if TYPE_CHECKING:
     from collections.abc import Awaitable, Callable
 
-    from app.plane.service import DataPlane
+    from ..plane.service import DataPlane
 
     # From a request message to its reply, in the form that HTTP sends as JSON.
     _Answer = Callable[[DataPlane, Any], dict[str, Any] | Awaitable[dict[str, Any]]]

@@ -7,8 +7,8 @@ from typing import Any, NoReturn, TypeAlias
 import grpc
 from google.protobuf.message import DecodeError
 
-from app.plane.errors import BadRequestError, ServingError, StalledError
-from app.settings import ServerSettings
+from ..plane.errors import BadRequestError, ServingError, StalledError
+from ..settings import ServerSettings
 
 # Messages are parsed by our handlers, not by gRPC, so that a malformed one is an ordinary refusal.
 Context: TypeAlias = "grpc.aio.ServicerContext[bytes, bytes]"

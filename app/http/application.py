@@ -9,23 +9,24 @@ from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from app.dashboard.routes import dashboard_routes
-from app.http.body import BodyReader
-from app.http.connections import Transfers
-from app.http.infer import InferRoute
-from app.http.openapi import describe
-from app.http.routes.control import control_routes
-from app.http.routes.diagnostic import diagnostic_routes
-from app.http.routes.npu import npu_routes
-from app.http.routes.repository import repository_routes
-from app.http.routes.triton import triton_routes
-from app.monitoring.prometheus import CONTENT_TYPE, Metrics
-from app.plane.errors import ServingError
-from app.plane.models.metadata import server_metadata
-from app.plane.service import DataPlane
-from app.runs.routes import run_routes
-from app.runs.table import RunTable
 from npu_sim.models.catalog import builtin_models
+
+from ..dashboard.routes import dashboard_routes
+from ..monitoring.prometheus import CONTENT_TYPE, Metrics
+from ..plane.errors import ServingError
+from ..plane.models.metadata import server_metadata
+from ..plane.service import DataPlane
+from ..runs.routes import run_routes
+from ..runs.table import RunTable
+from .body import BodyReader
+from .connections import Transfers
+from .infer import InferRoute
+from .openapi import describe
+from .routes.control import control_routes
+from .routes.diagnostic import diagnostic_routes
+from .routes.npu import npu_routes
+from .routes.repository import repository_routes
+from .routes.triton import triton_routes
 
 
 def create_app(

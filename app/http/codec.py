@@ -8,11 +8,12 @@ from typing import Any
 
 import orjson
 
-from app.http.body import Body
-from app.plane.errors import BadRequestError
-from app.plane.limits import MAX_RANK
-from app.plane.outputs import Output
-from app.plane.request import (
+from npu_sim.models.model import Model
+
+from ..plane.errors import BadRequestError
+from ..plane.limits import MAX_RANK
+from ..plane.outputs import Output
+from ..plane.request import (
     InferRequest,
     Input,
     Parameters,
@@ -21,8 +22,8 @@ from app.plane.request import (
     unreadable_shape,
     whole_number,
 )
-from app.plane.tensors import DATATYPES, pack_strings
-from npu_sim.models.model import Model
+from ..plane.tensors import DATATYPES, pack_strings
+from .body import Body
 
 _STRING_OR_NON_FINITE = re.compile(rb'("(?:[^"\\]++|\\.)*+"?)|NaN|Infinity', re.DOTALL)
 _JSON_NAMES = {str: "a string", list: "an array", dict: "an object", bool: "true or false"}

@@ -14,7 +14,7 @@ from typing import Any
 import orjson
 from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 
-from app.plane.limits import MAX_HEAD_BYTES, MAX_PIPELINED, MAX_UNSENT_BYTES, SLOWEST_BYTES_PER_S
+from ..plane.limits import MAX_HEAD_BYTES, MAX_PIPELINED, MAX_UNSENT_BYTES, SLOWEST_BYTES_PER_S
 
 _POLL_S = 0.01
 

@@ -11,14 +11,14 @@ import orjson
 from starlette.requests import ClientDisconnect
 from starlette.types import ASGIApp, Receive, Scope, Send
 
-from app.http.body import BodyReader, check_json_size
-from app.http.codec import decode_request, encode_reply
-from app.http.compression import choose_encoding, compress
-from app.http.connections import Transfers
-from app.plane.errors import STOPPED, QueueError, ServingError, UnavailableError, UnsupportedError
-from app.plane.limits import MAX_JSON_CONTAINERS
-from app.plane.pacing.live import Ticket
-from app.plane.service import DataPlane, Inference
+from ..plane.errors import STOPPED, QueueError, ServingError, UnavailableError, UnsupportedError
+from ..plane.limits import MAX_JSON_CONTAINERS
+from ..plane.pacing.live import Ticket
+from ..plane.service import DataPlane, Inference
+from .body import BodyReader, check_json_size
+from .codec import decode_request, encode_reply
+from .compression import choose_encoding, compress
+from .connections import Transfers
 
 _PATH = re.compile(r"/v2/models/([^/]+)(?:/versions/([0-9]+))?/infer")
 _HEADER_LENGTH = b"inference-header-content-length"

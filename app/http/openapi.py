@@ -7,10 +7,11 @@ from typing import Any
 from fastapi import FastAPI
 from pydantic.json_schema import models_json_schema
 
-from app.http import schemas
-from app.plane.tensors import DATATYPES
-from app.runs.schemas import Chunk
 from npu_sim.models.model import Model, TensorSpec
+
+from ..plane.tensors import DATATYPES
+from ..runs.schemas import Chunk
+from . import schemas
 
 _REFERENCE = "#/components/schemas/{model}"
 _EXAMPLE_LENGTH = 8

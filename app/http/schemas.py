@@ -8,7 +8,7 @@ from typing import Annotated, Any
 
 from pydantic import BaseModel, Field
 
-from app.plane.limits import MAX_ID_LENGTH, MAX_QUOTE_SHAPES, MAX_RANK
+from ..plane.limits import MAX_ID_LENGTH, MAX_QUOTE_SHAPES, MAX_RANK
 
 Count = Annotated[int, Field(ge=0)]
 

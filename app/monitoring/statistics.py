@@ -8,13 +8,14 @@ import time
 from collections import Counter
 from typing import Any
 
-from app.monitoring.sla import PriorityCounters
-from app.plane.errors import BadRequestError
-from app.plane.models.registry import Registry
-from app.settings import ServerSettings
 from npu_sim.models.model import Model
 from npu_sim.priorities import PRIORITY_LEVELS, priority_name
 from npu_sim.scheduling.task import Job
+
+from ..plane.errors import BadRequestError
+from ..plane.models.registry import Registry
+from ..settings import ServerSettings
+from .sla import PriorityCounters
 
 FAILURE_REASONS = ("REJECTED", "CANCELED", "BACKEND", "OTHER")
 # A job that is handed back still pending was lost with a scheduler that raised, or a server that stopped.

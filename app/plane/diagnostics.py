@@ -3,9 +3,10 @@
 from collections.abc import Mapping
 from typing import Any
 
-from app.plane.errors import BadRequestError
-from app.plane.models.registry import Registry
 from npu_sim.errors import suggest
+
+from .errors import BadRequestError
+from .models.registry import Registry
 
 _MAX_NUMBER = 2**32 - 1  # that gRPC can report back
 _LOG_DEFAULTS = {

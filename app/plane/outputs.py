@@ -10,15 +10,16 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import orjson
 
-from app.plane.errors import BadRequestError
-from app.plane.limits import MAX_JSON_OUTPUT_ELEMENTS, MAX_OUTPUT_BYTES
-from app.plane.tensors import DATATYPES, pack_strings
+from .errors import BadRequestError
+from .limits import MAX_JSON_OUTPUT_ELEMENTS, MAX_OUTPUT_BYTES
+from .tensors import DATATYPES, pack_strings
 
 if TYPE_CHECKING:
     from numpy.typing import NDArray
 
-    from app.plane.request import InferRequest, RequestedOutput
     from npu_sim.models.model import Model, TensorSpec
+
+    from .request import InferRequest, RequestedOutput
 
 _PATTERN_LENGTH = 1009  # a prime, so that the rows of a tensor differ
 _CACHED_ELEMENTS = 2**15  # with the cache's 256 entries, this bounds its memory

@@ -5,10 +5,11 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from app.plane.errors import BadRequestError
-from app.plane.limits import MAX_INPUT_ELEMENTS, MAX_RANK
-from app.plane.tensors import DATATYPES, check_packed_strings, check_values
 from npu_sim.models.model import Model, TensorSpec
+
+from .errors import BadRequestError
+from .limits import MAX_INPUT_ELEMENTS, MAX_RANK
+from .tensors import DATATYPES, check_packed_strings, check_values
 
 _SCALARS = (bool, int, float, str)
 _ALLOWED_RESERVED_KEY = "triton_enable_empty_final_response"  # perf_analyzer always sends it

@@ -8,10 +8,14 @@ import random
 import time
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from app.monitoring.recent import RecentTasks
-from app.monitoring.statistics import Statistics
-from app.plane.diagnostics import Diagnostics
-from app.plane.errors import (
+from npu_sim.errors import InputError, PolicyError, require_known
+from npu_sim.scheduling.policies.builtin import POLICIES
+from npu_sim.scheduling.task import format_pauses
+
+from ..monitoring.recent import RecentTasks
+from ..monitoring.statistics import Statistics
+from .diagnostics import Diagnostics
+from .errors import (
     STOPPED,
     BadRequestError,
     NotFoundError,
@@ -19,26 +23,24 @@ from app.plane.errors import (
     ServingError,
     UnavailableError,
 )
-from app.plane.faults import FaultInjector
-from app.plane.limits import MAX_ID_LENGTH
-from app.plane.outputs import Output, plan_outputs
-from app.plane.pacing.lateness import LATE_NS, Lateness
-from app.plane.pacing.live import LiveNpu, Ticket
-from app.plane.request import InferRequest, check_inputs
-from npu_sim.errors import InputError, PolicyError, require_known
-from npu_sim.scheduling.policies.builtin import POLICIES
-from npu_sim.scheduling.task import format_pauses
+from .faults import FaultInjector
+from .limits import MAX_ID_LENGTH
+from .outputs import Output, plan_outputs
+from .pacing.lateness import LATE_NS, Lateness
+from .pacing.live import LiveNpu, Ticket
+from .request import InferRequest, check_inputs
 
 if TYPE_CHECKING:
     from collections.abc import Iterable
 
-    from app.plane.models.registry import Registry
-    from app.plane.pacing.clock import Clock
-    from app.settings import ServerSettings
     from npu_sim.models.model import Model
     from npu_sim.scheduling.policies.base import Policy
     from npu_sim.scheduling.task import Job
     from npu_sim.timing.costs import Work
+
+    from ..settings import ServerSettings
+    from .models.registry import Registry
+    from .pacing.clock import Clock
 
 _QUOTE_SLICE_NS = 200_000  # how long quoting may hold the event loop before it lets replies out
 _QUOTE_PAUSE_S = 0.001

@@ -4,8 +4,8 @@ import struct
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
-from app.plane.errors import BadRequestError
-from app.plane.limits import MAX_RANK
+from .errors import BadRequestError
+from .limits import MAX_RANK
 
 _LENGTH_PREFIX = struct.Struct("<I")
 

@@ -4,12 +4,13 @@ from collections.abc import Mapping, Sequence
 from decimal import Decimal
 from typing import NamedTuple
 
-from app.plane.errors import BadRequestError
-from app.runs.schemas import Arrival
 from npu_sim.errors import InputError
 from npu_sim.models.model import Model
 from npu_sim.priorities import PRIORITY_LEVELS
 from npu_sim.timing.costs import Costs, Work
+
+from ..plane.errors import BadRequestError
+from .schemas import Arrival
 
 # The random streams that a trace's lengths come from, so that a run draws what `prema simulate` does.
 _INPUT_STREAM, _OUTPUT_STREAM = 4, 5

@@ -11,16 +11,17 @@ from typing import Any
 import orjson
 from pydantic import ValidationError
 
-from app.plane.errors import BadRequestError, ConflictError
-from app.runs import limits
-from app.runs.arrivals import ArrivalReader
-from app.runs.schemas import Arrival, Chunk
 from npu_sim.config import SimConfig
 from npu_sim.errors import InputError
 from npu_sim.models.model import Model
 from npu_sim.scheduling.engine import Engine
 from npu_sim.scheduling.outcome import NO_VALUE, outcome
 from npu_sim.scheduling.task import Job
+
+from ..plane.errors import BadRequestError, ConflictError
+from . import limits
+from .arrivals import ArrivalReader
+from .schemas import Arrival, Chunk
 
 _CHUNK_FORM = (
     'Send {"requests": [{"arrival_s": 0.5, "model": "NAME"}, ...]}, '

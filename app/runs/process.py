@@ -11,21 +11,16 @@ import subprocess
 import sys
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 from typing import Any
 from weakref import WeakKeyDictionary
 
-from app.plane.errors import BadRequestError, NotFoundError, ServingError, UnavailableError
-from app.runs.worker import send
 from npu_sim.config import SimConfig
 from npu_sim.errors import suggest
 from npu_sim.models.model import Model
 
-# Our own `app`, even where a user's package of that name comes first on the path.
-_START = (
-    "import sys; sys.path.insert(0, sys.argv[1]); import app; del sys.path[0]; "
-    "from app.runs.worker import main; main()"
-)
+from ..plane.errors import BadRequestError, NotFoundError, ServingError, UnavailableError
+from .worker import send
+
 _pickles: WeakKeyDictionary[Model, bytes] = WeakKeyDictionary()
 
 
@@ -83,7 +78,7 @@ class RunProcess:
             send(process.stdin, _packed(content, models))
 
     def _start(self) -> subprocess.Popen[bytes]:
-        command = [sys.executable, "-P", "-c", _START, str(Path(__file__).parents[2])]
+        command = [sys.executable, "-P", "-m", f"{__package__}.worker"]
         try:
             # Its own group: Ctrl-C reaches only the server, which then ends its runs.
             self._process = process = subprocess.Popen(

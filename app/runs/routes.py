@@ -4,12 +4,12 @@ from typing import Any
 
 from fastapi import APIRouter, Request, Response
 
-from app.http.body import read_bytes, read_json
-from app.http.schemas import errors, json_body
-from app.plane.errors import BadRequestError
-from app.runs.limits import MAX_CHUNK_BYTES, MAX_RUNS
-from app.runs.schemas import ChunkReply, Finish, FinishReply, NewRun, RunInfo
-from app.runs.table import RunTable
+from ..http.body import read_bytes, read_json
+from ..http.schemas import errors, json_body
+from ..plane.errors import BadRequestError
+from .limits import MAX_CHUNK_BYTES, MAX_RUNS
+from .schemas import ChunkReply, Finish, FinishReply, NewRun, RunInfo
+from .table import RunTable
 
 _SMALL_BYTES = 8192
 _ABSENT = {404: "No such run, or it has expired."}

@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, Field
 
-from app.runs.limits import MAX_CHUNK_ROWS
+from .limits import MAX_CHUNK_ROWS
 
 _MAX_TIME_NS = 2**63 - 1
 _Count = Annotated[int, Field(ge=0)]

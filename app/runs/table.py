@@ -7,14 +7,15 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from app.plane.errors import BadRequestError, ConflictError, NotFoundError, TooManyError, UnavailableError
-from app.plane.service import DataPlane
-from app.runs.limits import EXPIRY_S, MAX_RUNS
-from app.runs.process import RunProcess
-from app.runs.schemas import NewRun, RunInfo
 from npu_sim.config import SimConfig
 from npu_sim.errors import InputError, require_known, require_number
 from npu_sim.hardware import PRESETS
+
+from ..plane.errors import BadRequestError, ConflictError, NotFoundError, TooManyError, UnavailableError
+from ..plane.service import DataPlane
+from .limits import EXPIRY_S, MAX_RUNS
+from .process import RunProcess
+from .schemas import NewRun, RunInfo
 
 _SWEEP_S = 10
 

@@ -9,9 +9,10 @@ import pickle
 import sys
 from typing import IO, Any
 
-from app.plane.errors import ServingError
 from npu_sim.errors import PremaError
 from npu_sim.models.model import Model
+
+from ..plane.errors import ServingError
 
 _NICENESS = 5
 
@@ -31,7 +32,7 @@ def main() -> None:
 
 
 def _serve(calls: IO[bytes], answers: IO[bytes]) -> None:
-    from app.runs.ledger import Ledger
+    from .ledger import Ledger
 
     def fetch_model(name: str) -> Model:
         send(answers, ("model", name))
@@ -53,3 +54,7 @@ def _serve(calls: IO[bytes], answers: IO[bytes]) -> None:
             send(answers, ("reply", reply))
     except PremaError as error:  # the engine's state is now unknown
         send(answers, ("failed", str(error)))
+
+
+if __name__ == "__main__":
+    main()

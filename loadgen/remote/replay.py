@@ -4,6 +4,7 @@ from contextlib import closing
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
+from loadgen.remote.descriptors import raise_open_file_limit
 from loadgen.remote.foreign import MeasuredModels
 from loadgen.remote.live import LiveReplay, LiveSettings
 from loadgen.remote.payloads import Payloads
@@ -15,7 +16,6 @@ from loadgen.traces.trace import Trace
 from loadgen.traces.workload import prepare
 from npu_sim.config import SimConfig
 from npu_sim.errors import InputError, require_known, require_number
-from prema.descriptors import raise_open_file_limit
 
 _SCHEDULER_CHOICES = ("policy", "mechanism", "npus", "router")
 

@@ -1,8 +1,8 @@
 import pytest
 
-from app.plane.tensors import DATATYPES
 from npu_sim import load_models
 from prema.testing import ServerProcess
+from prema_server.plane.tensors import DATATYPES
 from tests.app.serving import serving, write_model
 
 QUEUE = """dynamic_batching { priority_levels: 2 default_priority_level: 2

@@ -9,13 +9,13 @@ import time
 import httpx
 import pytest
 
-from app.listeners import Listeners
-from app.plane.models.registry import Registry
-from app.plane.pacing.clock import JumpingClock
-from app.plane.service import DataPlane
-from app.settings import ServerSettings
 from npu_sim import InputError, SimConfig
 from prema.testing import ServerProcess, ServerStartError
+from prema_server.listeners import Listeners
+from prema_server.plane.models.registry import Registry
+from prema_server.plane.pacing.clock import JumpingClock
+from prema_server.plane.service import DataPlane
+from prema_server.settings import ServerSettings
 
 INPUTS = [{"name": "INPUT", "datatype": "FP32", "shape": [1, 4], "data": [1, 2, 3, 4]}]
 
@@ -121,7 +121,7 @@ def test_ports_that_were_not_named_give_way_once_http_has_moved(monkeypatch):
     with socket.create_server(("127.0.0.1", 0)) as taken:
         port = taken.getsockname()[1]
         for usual in ("GRPC_PORT", "METRICS_PORT"):
-            monkeypatch.setattr(f"app.listeners.{usual}", port)
+            monkeypatch.setattr(f"prema_server.listeners.{usual}", port)
         assert port not in asyncio.run(ports(allow_http=False, http_port=9000))
         with pytest.raises(InputError, match="--metrics-port"):
             asyncio.run(ports(allow_http=False))

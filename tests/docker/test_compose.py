@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 import yaml
 
-from app.cli.commands.serve import serve
+from prema.cli.commands.serve import serve
 from prema.testing import ServerProcess
 
 DOCKER = Path(__file__).parents[2] / "docker"

@@ -8,11 +8,6 @@ import onnx
 import orjson
 from onnx import TensorProto, helper
 
-from app.http.body import Body
-from app.http.codec import decode_request, encode_reply
-from app.plane.errors import BadRequestError
-from app.plane.outputs import plan_outputs
-from app.plane.request import check_inputs
 from loadgen import read_trace, simulate
 from npu_sim import Engine, Hardware, InputError, SimConfig, load_hardware, load_models
 from npu_sim.importers.length_profile import read_length_profile
@@ -20,6 +15,11 @@ from npu_sim.importers.repository import load_model, load_model_file
 from npu_sim.models.model import FixedLatency, Model, TensorSpec
 from npu_sim.timing.breakdown import breakdown
 from npu_sim.timing.costs import Costs
+from prema_server.http.body import Body
+from prema_server.http.codec import decode_request, encode_reply
+from prema_server.plane.errors import BadRequestError
+from prema_server.plane.outputs import plan_outputs
+from prema_server.plane.request import check_inputs
 
 _SCRATCH = tempfile.TemporaryDirectory(prefix="prema-fuzz-")
 _TENSORS = (TensorSpec("A", "INT8", (-1, 2)), TensorSpec("B", "BYTES", (1,), optional=True))

@@ -11,14 +11,14 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from tritonclient import http, utils
 
-from app.http.body import Body
-from app.http.codec import decode_request, encode_reply
-from app.plane.outputs import plan_outputs
-from app.plane.request import check_inputs
-from app.plane.tensors import DATATYPES
 from loadgen import read_trace
 from npu_sim.importers.topology import read_topology
 from npu_sim.models.model import FixedLatency, Model, TensorSpec
+from prema_server.http.body import Body
+from prema_server.http.codec import decode_request, encode_reply
+from prema_server.plane.outputs import plan_outputs
+from prema_server.plane.request import check_inputs
+from prema_server.plane.tensors import DATATYPES
 from tests.fuzzing.targets import SAMPLES
 
 seeded = settings(derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck))

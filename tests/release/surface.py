@@ -27,7 +27,7 @@ import loadgen
 import npu_sim
 import prema.pytest_plugin
 import prema.testing
-from app.cli.main import prema as command_line
+from prema.cli.main import prema as command_line
 from tests.app.serving import eventually
 from tests.app.wire import start
 

@@ -5,11 +5,11 @@ from typing import Annotated, Any
 from fastapi import APIRouter, Depends, Request
 from pydantic import BaseModel, Field
 
-from app.http import schemas
-from app.http.body import read_json
-from app.plane.errors import BadRequestError, ForbiddenError
-from app.plane.faults import MAX_FAULT_MS, FaultInjector, Faults
-from app.plane.service import DataPlane
+from ...plane.errors import BadRequestError, ForbiddenError
+from ...plane.faults import MAX_FAULT_MS, FaultInjector, Faults
+from ...plane.service import DataPlane
+from .. import schemas
+from ..body import read_json
 
 _MAX_BYTES = 4096
 _Share = Annotated[float, Field(ge=0, le=1)]

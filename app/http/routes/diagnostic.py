@@ -5,10 +5,10 @@ from typing import Any
 from fastapi import APIRouter, Request, Response
 from pydantic import RootModel
 
-from app.http import schemas
-from app.http.body import read_json
-from app.plane.errors import BadRequestError
-from app.plane.service import DataPlane
+from ...plane.errors import BadRequestError
+from ...plane.service import DataPlane
+from .. import schemas
+from ..body import read_json
 
 _MAX_SETTINGS_BYTES = 4096
 _ERRORS = schemas.errors({400: "An unknown model or setting, or a value of the wrong type."})

@@ -4,11 +4,11 @@ from typing import Any
 
 from fastapi import APIRouter, Request
 
-from app.http import schemas
-from app.http.body import read_json
-from app.plane.limits import MAX_QUOTE_BYTES, MAX_QUOTE_SHAPES, MAX_TASK_ROWS
-from app.plane.service import DataPlane
-from app.runs.table import RunTable
+from ...plane.limits import MAX_QUOTE_BYTES, MAX_QUOTE_SHAPES, MAX_TASK_ROWS
+from ...plane.service import DataPlane
+from ...runs.table import RunTable
+from .. import schemas
+from ..body import read_json
 
 _QUOTE_FORM = (
     'Send {"shapes": [[model, batch, input_length, output_length], ...]} '

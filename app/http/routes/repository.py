@@ -5,10 +5,10 @@ from typing import Any
 from fastapi import APIRouter, Request, Response
 from pydantic import BaseModel, Field
 
-from app.http import schemas
-from app.http.body import read_json
-from app.plane.request import config_override
-from app.plane.service import DataPlane
+from ...plane.request import config_override
+from ...plane.service import DataPlane
+from .. import schemas
+from ..body import read_json
 
 _ERRORS = schemas.errors(
     {400: "A malformed body, or a model that cannot load.", 503: "The model control mode is not explicit."}

@@ -4,11 +4,12 @@ from typing import Any
 
 from fastapi import APIRouter, Response
 
-from app.http import schemas
-from app.plane.errors import BadRequestError, NotFoundError
-from app.plane.models import metadata
-from app.plane.service import DataPlane
 from npu_sim.models.model import Model
+
+from ...plane.errors import BadRequestError, NotFoundError
+from ...plane.models import metadata
+from ...plane.service import DataPlane
+from .. import schemas
 
 _UNKNOWN = schemas.errors({404: "No such model or version."})
 _NOT_READY = schemas.errors({400: "No such model or version.", 404: "A malformed name or version."})

@@ -4,8 +4,9 @@ import importlib.metadata
 from collections.abc import Iterable
 from typing import Any
 
-from app.plane.request import full_shape
 from npu_sim.models.model import Model, QueueConfig, QueuePolicy, TensorSpec
+
+from ..request import full_shape
 
 _PLATFORM = "npu_sim"
 _EXTENSIONS = (

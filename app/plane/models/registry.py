@@ -6,12 +6,13 @@ from collections.abc import Callable, Hashable, Iterator, Mapping
 from pathlib import Path
 from typing import Self
 
-from app.plane.errors import BadRequestError, NotFoundError, UnavailableError
-from app.plane.models.sources import ModelSources, fingerprint
-from app.settings import ServerSettings
 from npu_sim.config import SimConfig
 from npu_sim.errors import InputError, suggest
 from npu_sim.models.model import Model
+
+from ...settings import ServerSettings
+from ..errors import BadRequestError, NotFoundError, UnavailableError
+from .sources import ModelSources, fingerprint
 
 logger = logging.getLogger(__name__)
 

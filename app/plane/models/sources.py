@@ -6,10 +6,11 @@ import os
 from collections.abc import Hashable
 from pathlib import Path
 
-from app.settings import ServerSettings
 from npu_sim.errors import InputError, suggest
 from npu_sim.models.catalog import builtin_models
 from npu_sim.models.model import Model
+
+from ...settings import ServerSettings
 
 logger = logging.getLogger(__name__)
 

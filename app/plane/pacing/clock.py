@@ -5,7 +5,7 @@ from collections.abc import Callable
 from fractions import Fraction
 from typing import Protocol
 
-from app.plane.pacing.alarm import Alarm
+from .alarm import Alarm
 
 
 class Clock(Protocol):

@@ -16,17 +16,19 @@ import time
 from collections import Counter
 from typing import TYPE_CHECKING, NamedTuple
 
-from app.plane.errors import ConflictError, ServingError
 from npu_sim.errors import PolicyError
 from npu_sim.scheduling.engine import Engine
+
+from ..errors import ConflictError, ServingError
 
 if TYPE_CHECKING:
     from collections.abc import Callable, Hashable
 
-    from app.plane.pacing.clock import Clock
     from npu_sim.config import SimConfig
     from npu_sim.scheduling.task import Job
     from npu_sim.timing.costs import Work
+
+    from .clock import Clock
 
 logger = logging.getLogger(__name__)
 

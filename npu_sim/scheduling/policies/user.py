@@ -68,12 +68,12 @@ def checked_policy(candidate: object, name: str) -> type[Policy]:
 
 
 def _import(source: str) -> ModuleType:
-    if not source.endswith(".py") and not (source == "app" and Path("app.py").is_file()):
+    if not source.endswith(".py"):
         # Last, so that nothing in the user's folder hides a library of ours.
         if (here := str(Path.cwd())) not in sys.path:
             sys.path.append(here)
         return importlib.import_module(source)
-    path = Path(source).with_suffix(".py").resolve()
+    path = Path(source).resolve()
     spec = importlib.util.spec_from_file_location(f"prema_policy_{path.stem}", path)
     assert spec is not None and spec.loader is not None
     sys.modules[spec.name] = module = importlib.util.module_from_spec(spec)

@@ -1,7 +1,7 @@
 import asyncio
 
-from app.dashboard.reading import reading
-from app.monitoring.recent import KEPT_TASKS
+from prema_server.dashboard.reading import reading
+from prema_server.monitoring.recent import KEPT_TASKS
 from tests.app.plane.test_service import begin, make_plane
 
 

@@ -4,8 +4,8 @@ import httpx
 import pytest
 import tritonclient.grpc as triton
 
-from app.plane.tensors import DATATYPES
 from prema.testing import ServerProcess
+from prema_server.plane.tensors import DATATYPES
 
 QUEUE_OF_ONE = (
     """dynamic_batching { default_queue_policy { max_queue_size: 1 allow_timeout_override: true } }"""

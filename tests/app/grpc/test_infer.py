@@ -9,8 +9,8 @@ import tritonclient.http as triton_http
 from tritonclient.grpc import service_pb2, service_pb2_grpc
 from tritonclient.utils import InferenceServerException, triton_to_np_dtype
 
-from app.plane.limits import MAX_BODY_BYTES
-from app.plane.tensors import DATATYPES
+from prema_server.plane.limits import MAX_BODY_BYTES
+from prema_server.plane.tensors import DATATYPES
 
 Code = grpc.StatusCode
 SHAPE_ONLY = {"shape_only": {"bool_param": True}}

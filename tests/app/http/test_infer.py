@@ -4,8 +4,8 @@ import struct
 
 import pytest
 
-from app.http.body import Body
-from app.plane.limits import MAX_BODY_BYTES
+from prema_server.http.body import Body
+from prema_server.plane.limits import MAX_BODY_BYTES
 
 LENGTH = "Inference-Header-Content-Length"
 SHAPE_ONLY = {"data": None, "parameters": {"shape_only": True}}

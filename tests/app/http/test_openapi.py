@@ -3,7 +3,7 @@ import re
 import httpx
 import pytest
 
-from app.http import openapi, schemas
+from prema_server.http import openapi, schemas
 
 
 def test_every_example_runs(controlled):

@@ -5,9 +5,9 @@ import sys
 
 import pytest
 
-from app.plane.models.registry import Registry
-from app.settings import ServerSettings
 from npu_sim import SimConfig
+from prema_server.plane.models.registry import Registry
+from prema_server.settings import ServerSettings
 from tests.app.serving import eventually, serving, write_model
 
 

@@ -8,8 +8,8 @@ import httpx
 import numpy as np
 import pytest
 
-from app.monitoring.sla import PriorityCounters
 from npu_sim.metrics import percentile
+from prema_server.monitoring.sla import PriorityCounters
 from tests.app.conftest import ODD_NAME
 from tests.app.serving import eventually
 

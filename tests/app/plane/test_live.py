@@ -5,13 +5,13 @@ import random
 
 import pytest
 
-from app.plane.errors import ServingError
-from app.plane.pacing.alarm import LoopAlarm, best_alarm
-from app.plane.pacing.clock import JumpingClock, PacedClock
-from app.plane.pacing.live import LiveNpu
 from npu_sim.config import SimConfig
 from npu_sim.models.catalog import builtin_models
 from npu_sim.scheduling.engine import Engine
+from prema_server.plane.errors import ServingError
+from prema_server.plane.pacing.alarm import LoopAlarm, best_alarm
+from prema_server.plane.pacing.clock import JumpingClock, PacedClock
+from prema_server.plane.pacing.live import LiveNpu
 
 CONFIG = SimConfig()
 HARDWARE = CONFIG.hardware

@@ -4,16 +4,16 @@ import weakref
 
 import pytest
 
-from app.monitoring.prometheus import Metrics
-from app.plane.diagnostics import Diagnostics
-from app.plane.errors import BadRequestError, ServingError
-from app.plane.models.registry import Registry
-from app.plane.pacing.clock import JumpingClock
-from app.plane.request import InferRequest, Input, Parameters
-from app.plane.service import DataPlane
-from app.settings import ServerSettings
 from npu_sim.config import SimConfig
 from npu_sim.scheduling.policies.builtin import POLICIES
+from prema_server.monitoring.prometheus import Metrics
+from prema_server.plane.diagnostics import Diagnostics
+from prema_server.plane.errors import BadRequestError, ServingError
+from prema_server.plane.models.registry import Registry
+from prema_server.plane.pacing.clock import JumpingClock
+from prema_server.plane.request import InferRequest, Input, Parameters
+from prema_server.plane.service import DataPlane
+from prema_server.settings import ServerSettings
 from tests.app.serving import write_model
 
 

@@ -3,17 +3,17 @@ import json
 
 import pytest
 
-from app.plane.errors import ConflictError, NotFoundError
-from app.plane.models.registry import Registry
-from app.plane.pacing.clock import JumpingClock
-from app.plane.service import DataPlane
-from app.runs import limits
-from app.runs.ledger import Ledger
-from app.runs.schemas import NewRun
-from app.runs.table import RunTable
-from app.settings import ServerSettings
 from npu_sim import SimConfig
 from npu_sim.timing.costs import shared_costs
+from prema_server.plane.errors import ConflictError, NotFoundError
+from prema_server.plane.models.registry import Registry
+from prema_server.plane.pacing.clock import JumpingClock
+from prema_server.plane.service import DataPlane
+from prema_server.runs import limits
+from prema_server.runs.ledger import Ledger
+from prema_server.runs.schemas import NewRun
+from prema_server.runs.table import RunTable
+from prema_server.settings import ServerSettings
 
 
 def body(*times_s):

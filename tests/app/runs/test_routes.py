@@ -4,9 +4,9 @@ from concurrent.futures import ThreadPoolExecutor
 import psutil
 import pytest
 
-from app.runs import limits, schemas
 from loadgen import TraceOptions, simulate
 from npu_sim import SimConfig
+from prema_server.runs import limits, schemas
 from tests.app.serving import eventually, serving, write_model
 from tests.test_manual import blocks
 

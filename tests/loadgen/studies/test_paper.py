@@ -5,7 +5,6 @@ import pickle
 import numpy as np
 import pytest
 
-from app.cli.sweep_options import Workers
 from loadgen.studies.paper.design import Design, baseline
 from loadgen.studies.paper.evaluation import evaluate
 from loadgen.studies.paper.intervals import Bootstrap, cells, workload_metrics
@@ -16,6 +15,7 @@ from npu_sim.hardware import Hardware
 from npu_sim.models.lengths import LengthProfile
 from npu_sim.models.model import FixedLatency, Model
 from npu_sim.timing.costs import shared_costs
+from prema.cli.sweep_options import Workers
 
 SHARED = {"sla", "tail_latency", "prediction", "sensitivity", "contexts", "host_memory"}
 SHARED |= {"layers", "lengths", "timeline"}

@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from app.cli.options import (
+from prema.cli.options import (
     Decorator,
     Positive,
     Whole,
@@ -16,10 +16,10 @@ from app.cli.options import (
     seed_option,
     stacked,
 )
-from app.cli.triton_flags import IGNORED_FLAGS
-from app.plane.faults import checked_faults
-from app.plane.limits import MAX_BODY_BYTES, MAX_PENDING_REQUESTS, TRANSFER_TIMEOUT_S
-from app.settings import GRPC_PORT, HTTP_PORT, METRICS_PORT, ServerSettings
+from prema.cli.triton_flags import IGNORED_FLAGS
+from prema_server.plane.faults import checked_faults
+from prema_server.plane.limits import MAX_BODY_BYTES, MAX_PENDING_REQUESTS, TRANSFER_TIMEOUT_S
+from prema_server.settings import GRPC_PORT, HTTP_PORT, METRICS_PORT, ServerSettings
 
 # Any faster, and virtual nanoseconds would outgrow 64 bits within days.
 _FASTEST_SPEED = 10_000
@@ -187,8 +187,10 @@ def serve(*, exit_with_stdin: bool, **settings: Any) -> None:
     in the environment: --http-port is PREMA_HTTP_PORT. tritonserver's other flags are accepted, and logged
     as ignored.
     """
-    from app.server import exit_when_stdin_closes, run_server
+    from loadgen.remote.descriptors import raise_open_file_limit
+    from prema_server.server import exit_when_stdin_closes, run_server
 
+    raise_open_file_limit()
     if exit_with_stdin:
         exit_when_stdin_closes()
     run_server(ServerSettings(**settings))

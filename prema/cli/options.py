@@ -8,7 +8,6 @@ from typing import Any
 
 import click
 
-from app.cli.terminal import note
 from npu_sim.config import MAX_NPUS, SimConfig
 from npu_sim.errors import InputError
 from npu_sim.hardware import PRESETS
@@ -17,6 +16,7 @@ from npu_sim.scheduling.mechanisms import MECHANISMS
 from npu_sim.scheduling.policies.builtin import POLICIES
 from npu_sim.scheduling.routers import ROUTERS
 from npu_sim.timing.predictor import PREDICTORS
+from prema.cli.terminal import note
 
 Command = Callable[..., Any]
 Decorator = Callable[[Command], Command]

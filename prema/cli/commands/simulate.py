@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING
 
 import click
 
-from app.cli.options import repository_options, scheduler_options
-from app.cli.results import Report, announce, report_options, run_and_report
-from app.cli.trace_options import trace_options
-from app.cli.workloads import local_workloads
 from npu_sim import SimConfig
+from prema.cli.options import repository_options, scheduler_options
+from prema.cli.results import Report, announce, report_options, run_and_report
+from prema.cli.trace_options import trace_options
+from prema.cli.workloads import local_workloads
 
 if TYPE_CHECKING:
     from loadgen import TraceOptions

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from app.cli.options import Decorator, Positive, gathered, seed_option, stacked
 from npu_sim.errors import InputError
 from npu_sim.importers.files.text import located
+from prema.cli.options import Decorator, Positive, gathered, seed_option, stacked
 
 if TYPE_CHECKING:
     from loadgen import TraceOptions

@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from app.cli.options import Positive, Whole
-from app.cli.results import Report, announce, report_options, run_and_report
-from app.cli.terminal import note
-from app.cli.trace_options import trace_options
 from npu_sim.config import MAX_NPUS
+from prema.cli.options import Positive, Whole
+from prema.cli.results import Report, announce, report_options, run_and_report
+from prema.cli.terminal import note
+from prema.cli.trace_options import trace_options
 
 if TYPE_CHECKING:
     from loadgen import TraceOptions

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING
 
 import click
 
-from app.cli.options import Positive, config_options, json_option, repository_options
-from app.cli.terminal import note, print_json
-from app.cli.trace_options import drawing_options
 from npu_sim import SimConfig, load_models
+from prema.cli.options import Positive, config_options, json_option, repository_options
+from prema.cli.terminal import note, print_json
+from prema.cli.trace_options import drawing_options
 
 if TYPE_CHECKING:
     from loadgen import TraceOptions

@@ -7,8 +7,8 @@ from typing import NoReturn
 
 import click
 
-from app.cli.terminal import EXIT_BAD_INPUT, EXIT_FAILED, EXIT_INTERRUPTED, note
 from npu_sim.errors import InputError, PremaError, require_known
+from prema.cli.terminal import EXIT_BAD_INPUT, EXIT_FAILED, EXIT_INTERRUPTED, note
 
 _COMMANDS = (
     "demo",
@@ -33,7 +33,7 @@ class _Commands(click.Group):
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name not in _COMMANDS:
             return None
-        command: click.Command = getattr(importlib.import_module(f"app.cli.commands.{cmd_name}"), cmd_name)
+        command: click.Command = getattr(importlib.import_module(f"prema.cli.commands.{cmd_name}"), cmd_name)
         return command
 
     def resolve_command(

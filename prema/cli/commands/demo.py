@@ -4,10 +4,10 @@ from contextlib import closing
 
 import click
 
-from app.cli.options import config_options, seed_option
-from app.cli.results import Output, announce, output_options, print_run, writing
-from app.cli.terminal import EXIT_FAILED, note, print_json, progress_bar
 from npu_sim import PremaError, SimConfig, load_models
+from prema.cli.options import config_options, seed_option
+from prema.cli.results import Output, announce, output_options, print_run, writing
+from prema.cli.terminal import EXIT_FAILED, note, print_json, progress_bar
 
 _REQUESTS, _LOAD, _SPEED = 600, 0.8, 2
 

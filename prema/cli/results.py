@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from app.cli.options import Decorator, gathered, json_option, out_option
-from app.cli.terminal import (
+from prema.cli.options import Decorator, gathered, json_option, out_option
+from prema.cli.terminal import (
     EXIT_FAILED,
     EXIT_INTERRUPTED,
     note,

@@ -11,11 +11,11 @@ from typing import TYPE_CHECKING
 
 import click
 
-from app.cli.options import Whole, gathered
-from app.cli.terminal import note
 from npu_sim import InputError, SimConfig
 from npu_sim.scheduling.mechanisms import MECHANISMS
 from npu_sim.scheduling.policies.builtin import POLICIES
+from prema.cli.options import Whole, gathered
+from prema.cli.terminal import note
 
 if TYPE_CHECKING:
     from loadgen.studies.sweep import Sweep

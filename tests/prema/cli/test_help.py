@@ -6,7 +6,7 @@ import click
 import pytest
 from click.testing import CliRunner
 
-from app.cli.main import prema as command_line
+from prema.cli.main import prema as command_line
 
 CONTEXT = click.Context(command_line)
 

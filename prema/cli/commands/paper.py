@@ -2,11 +2,11 @@
 
 import click
 
-from app.cli.options import CONFIG_OPTIONS, Whole, config_options, seed_option
-from app.cli.results import Output, output_options, writing
-from app.cli.sweep_options import Workers, worker_options
-from app.cli.terminal import note, print_json, print_table, printable, progress_bar
 from npu_sim import SimConfig
+from prema.cli.options import CONFIG_OPTIONS, Whole, config_options, seed_option
+from prema.cli.results import Output, output_options, writing
+from prema.cli.sweep_options import Workers, worker_options
+from prema.cli.terminal import note, print_json, print_table, printable, progress_bar
 
 WORKLOADS, QUICK_WORKLOADS = 1000, 25
 

@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING
 
 import click
 
-from app.cli.options import CONFIG_OPTIONS, Whole, config_options, repository_options
-from app.cli.results import Output, announce, output_options, require_option, writing
-from app.cli.sweep_options import Workers, scheduler_choices, worker_options
-from app.cli.terminal import EXIT_FAILED, note, print_json, print_table, printable, progress_bar
-from app.cli.trace_options import trace_options
-from app.cli.workloads import local_workloads
 from npu_sim import InputError, SimConfig
 from npu_sim.config import MAX_NPUS
+from prema.cli.options import CONFIG_OPTIONS, Whole, config_options, repository_options
+from prema.cli.results import Output, announce, output_options, require_option, writing
+from prema.cli.sweep_options import Workers, scheduler_choices, worker_options
+from prema.cli.terminal import EXIT_FAILED, note, print_json, print_table, printable, progress_bar
+from prema.cli.trace_options import trace_options
+from prema.cli.workloads import local_workloads
 
 if TYPE_CHECKING:
     from loadgen import TraceOptions

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING
 
 import click
 
-from app.cli.commands.compare import print_comparison
-from app.cli.options import json_option, out_option
-from app.cli.results import print_run, print_verdict, require_option, timeline_option, writing
-from app.cli.terminal import EXIT_FAILED, note, print_json
+from prema.cli.commands.compare import print_comparison
+from prema.cli.options import json_option, out_option
+from prema.cli.results import print_run, print_verdict, require_option, timeline_option, writing
+from prema.cli.terminal import EXIT_FAILED, note, print_json
 
 if TYPE_CHECKING:
     from loadgen import Run

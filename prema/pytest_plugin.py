@@ -56,9 +56,10 @@ def _serving(config: pytest.Config, *arguments: object) -> Iterator[ServerProces
     from prema.testing import ServerProcess, ServerStartError
 
     configured = shlex.split(config.getini("prema_args"))
+    server = ServerProcess(*configured, *arguments, cwd=config.rootpath, inherit_settings=False)
     with contextlib.ExitStack() as stack:
         try:
-            server = stack.enter_context(ServerProcess(*configured, *arguments, cwd=config.rootpath))
+            stack.enter_context(server)
         except ServerStartError as error:
             raise pytest.fail.Exception(f"prema serve did not start. {error}", pytrace=False) from None
         yield server

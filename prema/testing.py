@@ -13,6 +13,7 @@ __all__ = ["ServerProcess", "ServerStartError"]
 
 _READY_LINE = re.compile(r"^Started\.$", re.MULTILINE)
 _LISTENER_LINE = re.compile(r"^Serving (HTTP|gRPC|metrics) on (\S+)$", re.MULTILINE)
+_LISTENER_VARIABLE = re.compile(r"PREMA_(HTTP|GRPC|METRICS)_(ADDRESS|PORT)")
 _POLL_S = 0.01
 _STOP_TIMEOUT_S = 5.0
 
@@ -29,12 +30,22 @@ class ServerProcess:
     """Runs `prema serve ARGS` on free loopback ports for the length of a `with` block.
 
     Inside the block every listener is up, and `process` is the `subprocess.Popen`.
+
+    The server reads the caller's PREMA_* variables, except those that name a port or an address.
+    With `inherit_settings=False` it reads none.
     """
 
     process: "subprocess.Popen[bytes]"
 
-    def __init__(self, *serve_args: object, start_timeout_s: float = 60.0, cwd: Path | None = None) -> None:
+    def __init__(
+        self,
+        *serve_args: object,
+        start_timeout_s: float = 60.0,
+        cwd: Path | None = None,
+        inherit_settings: bool = True,
+    ) -> None:
         self._cwd = cwd
+        self._inherit_settings = inherit_settings
         self._serve_args = [str(argument) for argument in serve_args]
         self._start_timeout_s = start_timeout_s
         self._log_path: Path | None = None
@@ -82,6 +93,7 @@ class ServerProcess:
                     stdout=log,
                     stderr=log,
                     cwd=self._cwd,
+                    env=self._environment(),
                     start_new_session=True,
                 )
             self._listeners = self._wait_until_ready()
@@ -109,6 +121,13 @@ class ServerProcess:
             self._final_log = self.log
             self._log_path.unlink()
             self._log_path = None
+
+    def _environment(self) -> dict[str, str]:
+        if self._inherit_settings:
+            dropped = {name for name in os.environ if _LISTENER_VARIABLE.fullmatch(name)}
+        else:
+            dropped = {name for name in os.environ if name.startswith("PREMA_")}
+        return {name: value for name, value in os.environ.items() if name not in dropped}
 
     def _listener(self, kind: str) -> str:
         if kind not in self._listeners:

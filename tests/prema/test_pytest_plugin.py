@@ -10,7 +10,7 @@ def get(url):
 
 def test_nothing_heavy_is_imported():
     assert "prema.pytest_plugin" in sys.modules
-    assert not {"app", "npu_sim", "prema.testing"} & set(sys.modules)
+    assert not {"prema_server", "npu_sim", "prema.testing"} & set(sys.modules)
 
 def test_the_shared_server(prema_url, prema_server):
     import app
@@ -30,7 +30,9 @@ def test_a_mistake(prema_url):
 """
 
 
-def test_in_a_project_with_its_own_app(tmp_path):
+def test_in_a_project_with_its_own_app(tmp_path, monkeypatch):
+    monkeypatch.setenv("PREMA_GRPC_PORT", "not a port")
+    monkeypatch.setenv("PREMA_BUILTIN_MODELS", "true")
     files = {
         "app/__init__.py": "THEIRS = True",
         "models/m/npu.toml": "latency_ms = 1",

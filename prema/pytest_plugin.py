@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import contextlib
+import os
+import re
 import shlex
 from typing import TYPE_CHECKING
 
@@ -16,6 +18,7 @@ if TYPE_CHECKING:
 
 def pytest_addoption(parser: pytest.Parser) -> None:
     parser.addini("prema_args", "Arguments for `prema serve`; paths start from pytest's root directory.")
+    parser.addini("prema_executable", "The `prema` command of another environment, to start the server with.")
 
 
 def pytest_configure(config: pytest.Config) -> None:
@@ -55,11 +58,29 @@ def prema_url(prema_server: ServerProcess) -> str:
 def _serving(config: pytest.Config, *arguments: object) -> Iterator[ServerProcess]:
     from prema.testing import ServerProcess, ServerStartError
 
-    configured = shlex.split(config.getini("prema_args"))
-    server = ServerProcess(*configured, *arguments, cwd=config.rootpath, inherit_settings=False)
+    server = ServerProcess(
+        *_split(config.getini("prema_args")),
+        *arguments,
+        cwd=config.rootpath,
+        inherit_settings=False,
+        executable=config.getini("prema_executable").strip("\"'") or None,
+    )
     with contextlib.ExitStack() as stack:
         try:
             stack.enter_context(server)
         except ServerStartError as error:
             raise pytest.fail.Exception(f"prema serve did not start. {error}", pytrace=False) from None
         yield server
+
+
+def _split(text: str) -> list[str]:
+    """Splits as a shell does, but keeps the backslashes of Windows paths.
+
+    On other systems, a backslash before a space or a quote still escapes it.
+    """
+    kept = r"\\" if os.name == "nt" else r"""\\(?![ "'])"""
+    try:
+        words = shlex.split(re.sub(kept, "\0", text))  # no argument can hold a NUL of its own
+    except ValueError:
+        raise pytest.fail.Exception(f"Close the open quote in prema_args: {text}", pytrace=False) from None
+    return [word.replace("\0", "\\") for word in words]

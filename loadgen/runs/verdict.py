@@ -1,6 +1,10 @@
 """Requirements such as `high.p99<=20ms`, and whether a run meets them.
 
-A request that did not succeed counts as infinitely slow, so that failures cannot improve a percentile.
+A request that did not succeed must never look good:
+- It violates its SLA, and adds nothing to STP, throughput or goodput.
+- It is infinitely slow in a latency or a slowdown; yet it is no proof of slowness for a rule such as `p50>=1ms`.
+- It leaves ANTT and fairness with no value, and a rule on them fails whatever its sign.
+- It cannot raise a rate by ending the run early.
 """
 
 from __future__ import annotations
@@ -17,7 +21,7 @@ import numpy as np
 from loadgen.runs.tables import figure
 from loadgen.traces.options import NS_PER_UNIT
 from npu_sim.errors import InputError, suggest
-from npu_sim.metrics import Flags, Outcomes, percentile, summarise
+from npu_sim.metrics import Flags, Floats, Outcomes, percentile, summarise
 from npu_sim.priorities import PRIORITY_LEVELS
 
 if TYPE_CHECKING:
@@ -42,6 +46,8 @@ _FIGURES = {
     "throughput": ("throughput_rps", "rate"),
     "goodput": ("goodput_rps", "rate"),
 }
+_MORE_IS_BETTER = ("attainment", "stp", "fairness", "throughput", "goodput")
+_UNIT_SIGNS = {"time": " ms", "factor": "x", "share": "%", "rate": "/s", "number": ""}
 _UNITS: dict[str, dict[str, Decimal]] = {
     "time": {unit: Decimal(ns) / 10**6 for unit, ns in NS_PER_UNIT.items()},
     "factor": {"x": Decimal(1), "": Decimal(1)},
@@ -60,6 +66,8 @@ _SUBJECT = re.compile(
 
 
 class Requirement(NamedTuple):
+    """A parsed rule. `limit` is in ms for a time, and from 0 to 1 for a share."""
+
     text: str
     group: str  # a priority, a model, or one of _WHOLE_RUN
     figure: str
@@ -67,6 +75,16 @@ class Requirement(NamedTuple):
     kind: str
     sign: str
     limit: float
+
+    @property
+    def is_floor(self) -> bool:
+        """Whether the figure must be above the limit, not below it."""
+        return self.sign.startswith(">")
+
+    @property
+    def asks_for_worse(self) -> bool:
+        """Whether it is a rule such as `p99>=5ms`, which poorer service helps to meet."""
+        return self.is_floor != (self.figure in _MORE_IS_BETTER)
 
 
 def parse_requirement(text: str) -> Requirement:
@@ -111,36 +129,40 @@ def check_groups(texts: Iterable[str], model_names: Sequence[str]) -> None:
 
 
 def judge(run: Run, texts: Sequence[str]) -> dict[str, Any] | None:
+    """The verdict as a summary holds it; None without requirements."""
     if not texts:
         return None
-    results, outcomes = [], run.outcomes
-    if run.late_sends_ms and "server_speed" in run.config:
-        # Requests that waited in the generator spared the server a queue; its latencies alone would flatter it.
-        outcomes = outcomes._replace(
-            latency_ms=outcomes.latency_ms + run.columns["send_lag_ns"] / 1e6 * run.config["speed"]
-        )
+    results = []
     for requirement in map(parse_requirement, texts):
-        value = _measure(run, outcomes, requirement)
+        value = measure(run, requirement)
+        # A mean of equal times can come out a last bit above them.
+        if value is not None and math.isclose(value, requirement.limit, rel_tol=1e-14):
+            value = requirement.limit
         finite = value is not None and math.isfinite(value)
         results.append(
             {
                 "requirement": requirement.text,
                 "measured": value if finite else None,
-                "shown": show(value, requirement.kind),
+                "shown": show(value, requirement),
                 "passed": finite and _COMPARISONS[requirement.sign](value, requirement.limit),
             }
         )
     return {"passed": not run.partial and all(each["passed"] for each in results), "requirements": results}
 
 
-def show(value: float | None, kind: str) -> str:
+def show(value: float | None, requirement: Requirement) -> str:
+    """A measured value with its unit, and with enough digits to tell on which side of the limit it lies."""
     if value is None:
         return "no data"
     if math.isinf(value):
         return "too many requests did not succeed"
-    if kind == "share":
-        return f"{figure(100 * value)}%"
-    return figure(value) + {"time": " ms", "factor": "x", "rate": "/s", "number": ""}[kind]
+    scale = 100 if requirement.kind == "share" else 1
+    exact, limit = Decimal(repr(float(value))) * scale, Decimal(repr(requirement.limit)) * scale
+    text = figure(float(exact))
+    while (shown := Decimal(text.replace(",", ""))).compare(limit) != exact.compare(limit):
+        places = -int(shown.as_tuple().exponent)
+        text = f"{exact:,.{places + 1}f}"
+    return text + _UNIT_SIGNS[requirement.kind]
 
 
 def _members(trace: Trace, group: str) -> Flags:
@@ -151,22 +173,47 @@ def _members(trace: Trace, group: str) -> Flags:
     return np.asarray(trace.model == (trace.model_names.index(group) if group in trace.model_names else -1))
 
 
-def _measure(run: Run, outcomes: Outcomes, requirement: Requirement) -> float | None:
+def measure(run: Run, requirement: Requirement) -> float | None:
+    """The figure that a rule is judged on: None with no data, and infinite where failures leave it no value."""
     chosen = _members(run.trace, requirement.group)
     if not chosen.any() or (requirement.of == "wall" and "wall_latency_ns" not in run.columns):
         return None
+    outcomes = _outcomes_with_lag(run)
     group = outcomes.select(chosen)
     if requirement.figure == "attainment":
         return float(group.met_sla.mean())
-    if requirement.figure == "antt" and not group.ok.all():
+    if requirement.figure in ("antt", "fairness") and not group.ok.all():
         return math.inf
     if not requirement.of:
-        value: float | None = summarise(group, outcomes.span_s)[_FIGURES[requirement.figure][0]]
+        span_s = _span_with_failures_s(run, outcomes) if requirement.is_floor else outcomes.span_s
+        value: float | None = summarise(group, span_s)[_FIGURES[requirement.figure][0]]
         return value
     values = run.columns["wall_latency_ns"][chosen] / 1e6 if requirement.of == "wall" else group.latency_ms
     if requirement.of == "slowdown":
         values = values / group.isolated_ms
-    ascending = np.sort(np.where(group.ok, values, np.inf))
-    if requirement.figure == "mean":
+    slowest = _statistic(np.where(group.ok, values, np.inf), requirement.figure)
+    if requirement.is_floor and math.isfinite(slowest):
+        return _statistic(np.where(group.ok, values, 0), requirement.figure)
+    return slowest
+
+
+def _outcomes_with_lag(run: Run) -> Outcomes:
+    """Requests that waited in the generator spared the server a queue; its latencies alone would flatter it."""
+    if not run.late_sends_ms or "server_speed" not in run.config:
+        return run.outcomes
+    lag_ms = run.columns["send_lag_ns"] / 1e6 * run.config["speed"]
+    return run.outcomes._replace(latency_ms=run.outcomes.latency_ms + lag_ms)
+
+
+def _span_with_failures_s(run: Run, outcomes: Outcomes) -> float:
+    """The run's length, if each failed request lasts its isolated time, or its time-out where that ended it later."""
+    waited_ms = np.where(run.has_status("timeout"), run.trace.timeout_us / 1e3, 0)
+    lasted_ms = np.where(outcomes.ok, outcomes.latency_ms, np.maximum(outcomes.isolated_ms, waited_ms))
+    return float((outcomes.arrival_ms + lasted_ms).max() - outcomes.arrival_ms.min()) / 1e3
+
+
+def _statistic(values: Floats, name: str) -> float:
+    ascending = np.sort(values)
+    if name == "mean":
         return float(ascending.mean())
-    return percentile(ascending, 100 if requirement.figure == "max" else float(requirement.figure[1:]))
+    return percentile(ascending, 100 if name == "max" else float(name[1:]))

@@ -121,10 +121,10 @@ def out_of_reach(question: Question) -> list[str]:
         for result in verdict["requirements"] if verdict else ():
             text, shown = result["requirement"], result["shown"]
             rule = parse_requirement(text)
-            bounded = rule.figure != "fairness"  # the one figure that waiting can improve
+            waiting_can_help = rule.figure == "fairness" or rule.asks_for_worse
             if result["measured"] is None:
                 reasons.setdefault(text, f"{text} has no data in this trace.")
-            elif bounded and not result["passed"]:
+            elif not result["passed"] and not waiting_can_help:
                 reasons.setdefault(
                     text, f"No capacity can meet {text}: even if no request waits, it is {shown}."
                 )

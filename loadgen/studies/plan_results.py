@@ -56,13 +56,23 @@ class Plan:
             },
             "feasible": any(each[self._sought] is not None for each in schedulers),
             "out_of_reach": list(self.out_of_reach),
-            "warnings": [
-                f"{each['scheduler']} passes at a load above 1, with a growing queue. A longer trace may fail."
-                for each in schedulers
-                if each[self._sought] and self._load(each[self._sought]) > 1
-            ],
+            "warnings": self._warnings(schedulers),
             "schedulers": schedulers,
         }
+
+    def _warnings(self, schedulers: list[dict[str, Any]]) -> list[str]:
+        backwards = [
+            f"{text} asks for worse service, while the search takes more capacity to be no worse, so it may "
+            "miss an answer. Check the rule's sign."
+            for text in self.question.requirements
+            if parse_requirement(text).asks_for_worse
+        ]
+        overloaded = [
+            f"{each['scheduler']} passes at a load above 1, with a growing queue. A longer trace may fail."
+            for each in schedulers
+            if each[self._sought] and self._load(each[self._sought]) > 1
+        ]
+        return backwards + overloaded
 
     def _load(self, answer: float) -> float:
         return answer if self.question.npus else self.question.workloads[0].offered_load(int(answer)) or 0
@@ -91,12 +101,13 @@ class Plan:
 
     @staticmethod
     def _measured(answer: Answer, step: int, index: int) -> list[float]:
-        values = (
+        """Each seed's value; none at all if failures left one seed without, since the rest would flatter."""
+        values = [
             verdicts[step]["requirements"][index]["measured"]
             for verdicts in answer.verdicts
             if step in verdicts
-        )
-        return [value for value in values if value is not None]
+        ]
+        return [] if None in values else values
 
     @property
     def table(self) -> tuple[list[str], list[list[str]]]:
@@ -121,7 +132,7 @@ class Plan:
             row.append(" to ".join(map(figure, each["mean_interval"])) if each["mean_interval"] else "-")
             for result in each["requirements"]:
                 rule = parse_requirement(result["requirement"])
-                row.append(show((max if "<" in rule.sign else min)(result["by_seed"]), rule.kind))
+                row.append(show((min if rule.is_floor else max)(result["by_seed"]), rule))
             rows.append(row)
         return header, rows
 

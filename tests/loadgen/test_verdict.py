@@ -1,7 +1,7 @@
 import pytest
 
 from loadgen import TraceOptions, simulate
-from loadgen.runs.verdict import parse_requirement
+from loadgen.runs.verdict import parse_requirement, show
 from npu_sim import InputError, SimConfig, load_models
 from npu_sim.scheduling.outcome import Outcome
 
@@ -99,7 +99,7 @@ def test_requirements_set_the_exit_code(prema, tmp_path):
 def test_rates_cover_the_time_in_which_nothing_succeeded(run_of):
     run = run_of("arrival_ms,model\n0,long\n1000,long\n")
     run.record([1], [Outcome("rejected")])
-    assert result(run, "goodput>=40/s")["measured"] == 1
+    assert result(run, "goodput>=40/s")["measured"] == pytest.approx(1 / 1.01)
     assert not result(run, "antt<3")["passed"]
 
 
@@ -107,3 +107,63 @@ def test_a_partial_run_never_passes(run_of):
     run = run_of(EXAMPLE)
     run.partial = True
     assert not run.requiring(["p50<1s"]).summary["verdict"]["passed"]
+
+
+ONE_OF_100 = "arrival_ms,model,timeout_ms\n0,short,\n" + "0,long,0.5\n" * 99
+
+
+@pytest.mark.parametrize("sign", ["<", "<=", ">", ">="])
+@pytest.mark.parametrize("figure", ["p50", "p99", "mean", "max", "slowdown.p50", "antt", "fairness"])
+def test_with_99_of_100_timed_out_no_figure_of_the_one_success_passes(run_of, figure, sign):
+    run = run_of(ONE_OF_100)
+    assert run.summary["statuses"]["timeout"] == 99
+    unit = "ms" if figure in ("p50", "p99", "mean", "max") else ""
+    found = result(run, f"{figure}{sign}{1000 if '<' in sign else 0.99}{unit}")
+    assert (found["passed"], found["shown"]) == (False, "too many requests did not succeed")
+
+
+@pytest.mark.parametrize(
+    ("figure", "measured"),
+    [("violations", 0.99), ("attainment", 0.01), ("stp", 1), ("throughput", 100), ("goodput", 100)],
+)
+def test_figures_that_count_requests_count_failures_against_the_run(run_of, figure, measured):
+    # The one success took 1 ms, but 1,000 a second would be the gift of the failures, which needed 10 ms.
+    assert result(run_of(ONE_OF_100), f"{figure}>=0.5")["measured"] == pytest.approx(measured)
+
+
+def test_a_failure_is_no_proof_of_slowness(run_of):
+    run = run_of("arrival_ms,model\n0,short\n100,long\n200,long\n")
+    assert result(run, "p50>=5ms")["passed"]
+    run.record([2], [Outcome("rejected")])
+    assert not result(run, "p50>=5ms")["passed"]
+
+
+def test_a_near_miss_shows_why(run_of):
+    found = result(run_of("arrival_s,model\n0,long\n0.00999,long\n"), "max<=10ms")
+    assert (found["passed"], found["shown"]) == (False, "10.01 ms")
+
+
+@pytest.mark.parametrize(
+    ("value", "rule", "shown"),
+    [
+        (10.000001, "max<=10ms", "10.000001 ms"),
+        (9.9996, "max<=10ms", "9.9996 ms"),
+        (10, "max<10ms", "10.0 ms"),
+        (10.04, "max<=10.04ms", "10.04 ms"),
+        (10.049, "max<=10.04ms", "10.05 ms"),
+        (1000.2, "max<=1s", "1,000.2 ms"),
+        (0.98996, "fairness>=0.99", "0.98996"),
+        (0.99996, "attainment>=100%", "99.996%"),
+        (0.07, "violations<=7%", "7.00%"),
+        (12.3456, "max<=20ms", "12.3 ms"),
+    ],
+)
+def test_the_digits_shown_are_on_the_true_side_of_the_limit(value, rule, shown):
+    assert show(value, parse_requirement(rule)) == shown
+
+
+def test_the_mean_of_equal_times_is_that_time(run_of):
+    run = run_of("arrival_s,model\n0,short\n1,short\n2,short\n")
+    run.columns["latency_ns"][:] = 100_000
+    assert result(run, "mean<=0.1ms")["passed"]
+    assert not result(run, "mean>0.1ms")["passed"]

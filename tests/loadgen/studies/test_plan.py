@@ -2,8 +2,13 @@ import json
 
 import pytest
 
-from loadgen.studies.plan import mean_interval
+from loadgen import TraceOptions
+from loadgen.studies.plan import Question, mean_interval, out_of_reach
+from loadgen.studies.plan_results import Plan
 from loadgen.studies.search import first_passing, next_probe
+from loadgen.traces.sources import LocalModels
+from loadgen.traces.workload import prepare
+from npu_sim import SimConfig, load_models
 
 
 @pytest.mark.parametrize("guess", [1, 7, 64, 500])
@@ -66,3 +71,25 @@ def test_the_answer_holds_on_every_seed_and_one_fewer_does_not(prema, tmp_path):
     prema("simulate", "t.csv", *rule, "--seed", hardest, "--npus", answer["npus"] - 1, exit_code=1)
     assert max(answer["requirements"][0]["by_seed"]) < 0.05
     assert len(set(answer["requirements"][0]["by_seed"])) > 1
+
+
+def test_time_outs_buy_no_fairness_and_the_table_shows_a_near_pass(prema, tmp_path, example_repository):
+    # On one NPU the second request times out, and the third waits 0.01 ms.
+    (tmp_path / "t.csv").write_text("arrival_ms,model,timeout_ms\n0,long,1\n0,long,1\n9.99,long,1\n")
+    rules = ("--require", "fairness>=0.99", "--require", "p50<10.02ms", "--require", "stp<=3")
+    done = prema("plan", "t.csv", "--model-repository", example_repository, "--policy", "fcfs", *rules)
+    row = done.stdout.splitlines()[-1].split()
+    assert (row[3], row[-1]) == ("2", "2.999")
+
+
+def test_a_rule_that_waiting_helps_is_not_out_of_reach(trace_of, example_repository):
+    config, models = SimConfig("fcfs"), load_models(example_repository)
+    workload = prepare(
+        trace_of("arrival_ms,model\n0,long\n1,long\n"), LocalModels(models, config), TraceOptions(), 1
+    )
+    question = Question([workload], [config], models, ["max>=15ms", "violations>1%", "max<=9.999ms"], None, 4)
+    assert out_of_reach(question) == [
+        "No capacity can meet max<=9.999ms: even if no request waits, it is 10.0 ms."
+    ]
+    warnings = Plan(question, [], []).summary["warnings"]
+    assert [warning.split()[0] for warning in warnings] == ["max>=15ms", "violations>1%"]

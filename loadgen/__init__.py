@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from loadgen.runs.read import read_run
 from loadgen.runs.run import Run
-from loadgen.runs.simulate import simulate
+from loadgen.runs.simulate import Interrupted, simulate
 from loadgen.traces.options import Mix, TraceOptions
 from loadgen.traces.read import read_trace
 from loadgen.traces.trace import Trace
@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from loadgen.remote.replay import ReplayOptions, replay
 
 __all__ = [
+    "Interrupted",
     "Mix",
     "ReplayOptions",
     "Run",

@@ -86,7 +86,7 @@ class MeasuredModels:
         body, headers = self.payloads.request(shape, "warm-up", {})
         url, times_ns, failures_ns = f"{model_path(shape.model)}/infer", list[int](), list[int]()
         for _ in range(1 + _SAMPLES):
-            start_ns = time.monotonic_ns()
+            start_ns = time.perf_counter_ns()
             try:
                 response = self._server.client.post(
                     url, content=body, headers=headers, timeout=_WARM_UP_TIMEOUT_S
@@ -95,7 +95,9 @@ class MeasuredModels:
                 raise PremaError(
                     f"The warm-up of '{shape.model}' failed: {error}. Check the server."
                 ) from None
-            (times_ns if response.status_code == 200 else failures_ns).append(time.monotonic_ns() - start_ns)
+            (times_ns if response.status_code == 200 else failures_ns).append(
+                time.perf_counter_ns() - start_ns
+            )
             if response.status_code == 400:
                 raise InputError(
                     f"Model '{shape.model}' refuses a request of zeros with batch {shape.batch} and input_length "

@@ -3,19 +3,23 @@
 import asyncio
 import time
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import aiohttp
 import httpx
 import numpy as np
 import orjson
 
 from loadgen.remote.payloads import Payloads
 from loadgen.remote.sender import Reply, Sender
-from loadgen.remote.server import error_text, model_path
+from loadgen.remote.server import error_text, model_path, says_stopping
+from loadgen.runs.fingerprint import fingerprint
 from loadgen.runs.run import LIVE_COLUMNS, Run
 from loadgen.runs.simulate import Interrupted, Progress
 from loadgen.traces.workload import Workload
+from npu_sim.metrics import percentile
 from npu_sim.scheduling.outcome import NO_VALUE, Outcome
 
 GIVE_UP_AFTER_S = 3.0
@@ -54,20 +58,35 @@ class LiveReplay:
         self._ended: dict[int, Outcome] = {}
         self._errors: Counter[str] = Counter()
         self._unreachable_since_s: float | None = None
+        self._last_answered_row = self._last_unconnected_row = -1
+        self._stopping_message = ""
 
-    def run(self) -> Run:
+    def run(self, warnings: Sequence[str] = ()) -> Run:
+        """Send the trace. `warnings` are recorded with the run, even if it is interrupted."""
         arrival_ns, run = self._workload.trace.arrival_ns, self._run
         self._sender.run(round(offset / self._settings.speed) for offset in (arrival_ns - arrival_ns[0]).data)
         self._flush()
+        if cause := self._why_it_broke_off():
+            run.partial = True
+            run.warnings.append(cause)
         run.warnings += [f"{count:,} failed with: {error}" for error, count in self._errors.most_common(3)]
         self._warn_of_lag()
+        run.warnings += warnings
         self._take_server_arrivals()
         if self._sender.interrupted:
             raise Interrupted(run)
-        if unsent := int(run.has_status("unsent").sum()):
-            run.partial = True
-            run.warnings.append(f"The server stopped answering, so {unsent:,} requests were not sent.")
         return run
+
+    def _why_it_broke_off(self) -> str | None:
+        """What became of the server, if it did not last the run."""
+        unsent = int(self._run.has_status("unsent").sum())
+        ending = f", so {unsent:,} requests were not sent." if unsent else "."
+        if self._stopping_message:
+            return f'The server was shut down during the run (it said "{self._stopping_message}"){ending}'
+        gave_up = unsent > 0 and not self._sender.interrupted
+        if gave_up or self._last_unconnected_row > self._last_answered_row:
+            return f"The server stopped answering{ending}"
+        return None
 
     def _request(self, row: int) -> httpx.Request:
         trace = self._workload.trace
@@ -87,9 +106,10 @@ class LiveReplay:
         columns = self._run.columns
         columns["send_lag_ns"][row], columns["wall_latency_ns"][row] = reply.sent_ns, reply.ended_ns
         if reply.response is None:
-            self._ended[row] = self._failure(reply.failure)
+            self._ended[row] = self._failure(row, reply.failure)
         else:
             self._unreachable_since_s = None
+            self._last_answered_row = max(self._last_answered_row, row)
             self._ended[row] = self._answer(row, reply.response, reply.ended_ns)
         if len(self._ended) >= 256:
             self._flush()
@@ -124,18 +144,24 @@ class LiveReplay:
         message = error_text(response)
         if (arrival_ns := response.headers.get("prema-arrival-ns", "")).isdecimal():
             self._server_arrival_ns[row] = int(arrival_ns)
+        if says_stopping(message):
+            self._stopping_message = self._stopping_message or message.rpartition("] ")[2]
+            self._sender.stop_sending()
+            return Outcome("error")
         if response.status_code in (429, 503):
             return Outcome("timeout" if "timeout expired" in message else "rejected")
         self._errors[f"{response.status_code} {message.rpartition('] ')[2]}"] += 1
         return Outcome("error")
 
-    def _failure(self, error: BaseException | None) -> Outcome:
+    def _failure(self, row: int, error: BaseException | None) -> Outcome:
         if isinstance(error, asyncio.CancelledError):
             return Outcome("cancelled")
         if isinstance(error, TimeoutError):
             return Outcome("timeout")
         self._errors[str(error)[:200] or type(error).__name__] += 1
-        now_s = time.monotonic()
+        if error and isinstance(error.__cause__, aiohttp.ClientConnectorError):  # not just one dropped reply
+            self._last_unconnected_row = max(self._last_unconnected_row, row)
+        now_s = time.perf_counter()
         self._unreachable_since_s = self._unreachable_since_s or now_s
         if now_s - self._unreachable_since_s > GIVE_UP_AFTER_S:
             self._sender.stop_sending()
@@ -150,15 +176,23 @@ class LiveReplay:
             )
 
     def _take_server_arrivals(self) -> None:
-        """Put the rows in the server's time and order, so that simulating them repeats the run."""
+        """Put the rows in the server's time and order, so that simulating them repeats the run.
+
+        What was planned is recorded too, so that a comparison can tell jitter from a different trace.
+        """
         run, known = self._run, self._server_arrival_ns >= 0
         arrival_ns = run.trace.arrival_ns - run.trace.arrival_ns[0]
         stretch = (self._settings.server_speed or 1) / self._settings.speed
         arrival_ns = np.rint(arrival_ns * stretch).astype(np.int64)
+        planned = fingerprint(replace(run.trace, arrival_ns=arrival_ns))
+        jitter_ms = 0.0
         if known.any():
             # A request that got no answer is placed where the others say that it would have arrived.
             shift_ns = int(np.median((self._server_arrival_ns - arrival_ns)[known]))
+            off_ns = np.abs(self._server_arrival_ns - arrival_ns - shift_ns)[known]
+            jitter_ms = percentile(np.sort(off_ns) / 1e6, 99) / (self._settings.server_speed or 1)
             arrival_ns = np.where(known, self._server_arrival_ns, np.maximum(arrival_ns + shift_ns, 0))
+        run.config["planned"] = {**planned._asdict(), "jitter_ms": round(jitter_ms, 3)}
         order = np.argsort(arrival_ns, kind="stable")
         run.trace = replace(run.trace, arrival_ns=arrival_ns).take(order)
         run.columns = {name: column[order] for name, column in run.columns.items()}

@@ -10,7 +10,8 @@ from loadgen.remote.live import LiveReplay, LiveSettings
 from loadgen.remote.payloads import Payloads
 from loadgen.remote.server import Server, SimulatedModels
 from loadgen.runs.run import Run
-from loadgen.runs.simulate import Progress
+from loadgen.runs.signals import held
+from loadgen.runs.simulate import Interrupted, Progress
 from loadgen.traces.options import TraceOptions
 from loadgen.traces.trace import Trace
 from loadgen.traces.workload import prepare
@@ -113,14 +114,21 @@ class Replay:
 
             return replay_virtual(self._server, self.workload, self._config, progress)
         raise_open_file_limit()
-        run = LiveReplay(self.workload, self._payloads, self._settings, self._config, progress).run()
-        run.warnings += self._warnings
-        return run
+        live = LiveReplay(self.workload, self._payloads, self._settings, self._config, progress)
+        return live.run(self._warnings)
 
 
 def replay(
     trace: Trace, url: str, options: TraceOptions | None = None, replay_options: ReplayOptions | None = None
 ) -> Run:
-    """Replay a trace against the server at `url`."""
+    """Replay a trace against the server at `url`.
+
+    Ctrl-C, SIGTERM and SIGHUP raise `Interrupted`, which carries the partial run.
+    """
     with closing(Server(url)) as server:
-        return Replay(trace, server, options or TraceOptions(), replay_options or ReplayOptions()).run()
+        ready = Replay(trace, server, options or TraceOptions(), replay_options or ReplayOptions())
+        with held() as signals:
+            run = ready.run()
+    if signals.received:  # too late to stop anything, but the caller must still hear of it
+        raise Interrupted(run)
+    return run

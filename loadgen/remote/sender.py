@@ -1,22 +1,29 @@
-"""The open loop: each request leaves at its own absolute time, whatever has become of the others."""
+"""The open loop: each request leaves at its own absolute time, whatever has become of the others.
+
+Times are `perf_counter`'s, because on Windows `monotonic` steps by 15.6 ms.
+"""
 
 import asyncio
 import contextlib
 import gc
-import signal
 import threading
 import time
-from collections.abc import Awaitable, Callable, Iterable, Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Coroutine, Iterable
+from concurrent.futures import ThreadPoolExecutor, wait
+from typing import Any, NamedTuple
 
 import httpx
 from httpx_aiohttp import AiohttpTransport
+
+from loadgen.remote.collector import no_full_collections
+from loadgen.runs.signals import interruptible
 
 # Below uvicorn's 5 s, so that a connection is never reused just as the server closes it.
 _KEEP_ALIVE_S = 2.0
 _SENDS_BETWEEN_YIELDS = 16
 _SENDS_BETWEEN_COLLECTIONS = 10_000
 _FEW_IN_FLIGHT = 200
+_STOP_CHECK_S = 0.05
 
 
 class Reply(NamedTuple):
@@ -47,34 +54,48 @@ class Sender:
         self._in_flight: set[asyncio.Task[None]] = set()
         self._schedule: asyncio.Task[None] | None = None
         self._crash: BaseException | None = None
+        self._stop_wanted = threading.Event()
         self.interrupted = False
 
     def run(self, offsets_ns: Iterable[int]) -> None:
-        """Send row N at the Nth offset from now. Ctrl-C and SIGTERM end it early, and set `interrupted`."""
-        with _no_full_collections():
-            _run_loop(self._run(offsets_ns))
+        """Send row N at the Nth offset from now. A KeyboardInterrupt ends it early, and sets `interrupted`.
+
+        The event loop has a thread of its own, so it leaves the caller's loop and signal handlers alone.
+        """
+        with no_full_collections(), ThreadPoolExecutor(1, "prema-sender") as thread:
+            sending = thread.submit(_run_loop, self._run(offsets_ns))
+            try:
+                with interruptible():
+                    while not sending.done():
+                        wait([sending], _STOP_CHECK_S)  # on Windows, Ctrl-C does not end a wait
+            except KeyboardInterrupt:
+                self.interrupted = True
+            finally:
+                self._stop_wanted.set()
+        sending.result()
 
     def stop_sending(self) -> None:
         if self._schedule is not None:
             self._schedule.cancel()
 
     async def _run(self, offsets_ns: Iterable[int]) -> None:
-        loop = asyncio.get_running_loop()
-        if threading.current_thread() is threading.main_thread():
-            for number in (signal.SIGINT, signal.SIGTERM):
-                with contextlib.suppress(NotImplementedError):
-                    loop.add_signal_handler(number, self._interrupt)
         async with self._transport:
             self._schedule = asyncio.create_task(self._send_all(offsets_ns))
             self._schedule.add_done_callback(self._task_ended)
+            watch = asyncio.create_task(self._abandon_when_wanted())
             await asyncio.wait([self._schedule])
             if self._in_flight:
                 await asyncio.wait(self._in_flight)
+            watch.cancel()
         if self._crash:
             raise self._crash
 
-    def _interrupt(self) -> None:
-        self.interrupted = True
+    async def _abandon_when_wanted(self) -> None:
+        while not self._stop_wanted.is_set():
+            await asyncio.sleep(_STOP_CHECK_S)
+        self._abandon()
+
+    def _abandon(self) -> None:
         self.stop_sending()
         for task in self._in_flight:
             task.cancel()
@@ -83,10 +104,10 @@ class Sender:
         self._in_flight.discard(task)
         if not task.cancelled() and task.exception():
             self._crash = task.exception()
-            self._interrupt()
+            self._abandon()
 
     async def _send_all(self, offsets_ns: Iterable[int]) -> None:
-        start_ns, next_collection_row = time.monotonic_ns(), _SENDS_BETWEEN_COLLECTIONS
+        start_ns, next_collection_row = time.perf_counter_ns(), _SENDS_BETWEEN_COLLECTIONS
         for row, offset_ns in enumerate(offsets_ns):
             due_ns = start_ns + offset_ns
             if not row % _SENDS_BETWEEN_YIELDS:
@@ -95,7 +116,7 @@ class Sender:
                 next_collection_row = row + _SENDS_BETWEEN_COLLECTIONS
                 gc.collect()
             # uvloop counts in whole milliseconds, and may wake early.
-            while (early_ns := due_ns - time.monotonic_ns()) > 0:
+            while (early_ns := due_ns - time.perf_counter_ns()) > 0:
                 await asyncio.sleep(max(early_ns / 1e9, 0.001))
             task = asyncio.create_task(self._send(row, due_ns))
             self._in_flight.add(task)
@@ -104,7 +125,7 @@ class Sender:
     async def _send(self, row: int, due_ns: int) -> None:
         async with self._slots:
             request = self._build(row)
-            sent_ns = time.monotonic_ns() - due_ns
+            sent_ns = time.perf_counter_ns() - due_ns
             response: httpx.Response | None = None
             failure: BaseException | None = None
             try:
@@ -116,25 +137,12 @@ class Sender:
                 asyncio.CancelledError,
             ) as error:  # the transport lets some of aiohttp's through
                 response, failure = None, error
-        self._on_reply(row, Reply(sent_ns, time.monotonic_ns() - due_ns, response, failure))
+        self._on_reply(row, Reply(sent_ns, time.perf_counter_ns() - due_ns, response, failure))
 
 
-@contextlib.contextmanager
-def _no_full_collections() -> Iterator[None]:
-    """One over thousands of waiting requests stops the sending for 100 ms, so we pick quiet moments instead."""
-    usual = gc.get_threshold()
-    gc.freeze()
-    gc.set_threshold(700, 10, 1 << 30)
-    try:
-        yield
-    finally:
-        gc.set_threshold(*usual)
-        gc.unfreeze()
-
-
-def _run_loop(main: Awaitable[None]) -> None:
+def _run_loop(main: Coroutine[Any, Any, None]) -> None:
     try:
         from uvloop import run
     except ImportError:
         from asyncio import run  # type: ignore[assignment]
-    run(main)  # type: ignore[arg-type]
+    run(main)

@@ -16,6 +16,14 @@ from npu_sim.models.lengths import LengthProfile
 
 _QUOTES_AT_ONCE = 1000
 _TIMEOUT_S = 60
+# Ours, then Triton's. Nothing but the words tells these from the 503 of a full queue.
+_STOPPING_WORDS = (
+    "The server is stopping",
+    "The server stopped before",
+    "Server is stopping",
+    "Server exiting",
+    "Server not ready",
+)
 
 
 def model_path(name: str) -> str:
@@ -27,6 +35,11 @@ def error_text(response: httpx.Response) -> str:
         return str(orjson.loads(response.content)["error"])[:300]
     except (ValueError, KeyError, TypeError):
         return response.text[:200].strip() or response.reason_phrase
+
+
+def says_stopping(message: str) -> bool:
+    """Whether an error's text is that of a server that is shutting down."""
+    return any(words in message for words in _STOPPING_WORDS)
 
 
 class Server:

@@ -12,8 +12,9 @@ from typing import Any
 import httpx
 import orjson
 
-from loadgen.remote.server import Server, error_text
+from loadgen.remote.server import Server, error_text, says_stopping
 from loadgen.runs.run import STATUSES, Run
+from loadgen.runs.signals import interruptible
 from loadgen.runs.simulate import Interrupted, Progress
 from loadgen.traces.workload import Workload
 from npu_sim.config import SimConfig
@@ -32,9 +33,11 @@ def replay_virtual(server: Server, workload: Workload, config: dict[str, Any], p
     run, name = Run.unsent(workload, config), uuid.uuid4().hex
     chosen = {each.name: config[each.name] for each in fields(SimConfig) if each.name in config}
     try:
-        _post(server, _RUNS, {"id": name, "config": chosen})
+        with interruptible():
+            _post(server, _RUNS, {"id": name, "config": chosen})
         try:
-            _send(server, f"{_RUNS}/{name}", run, progress)
+            with interruptible():
+                _send(server, f"{_RUNS}/{name}", run, progress)
         except PremaError as error:
             run.columns["status"][run.has_status("cancelled")] = STATUSES.index("error")
             run.partial = True
@@ -95,10 +98,14 @@ def _post(server: Server, path: str, body: dict[str, Any]) -> Any:
             problem = str(error) or type(error).__name__
             continue
         problem = error_text(response)
+        if says_stopping(problem):
+            raise PremaError(f'The server was shut down during the run (it said "{problem}").')
         if response.status_code not in _PASSING_STATUSES:
             kind = InputError if response.is_client_error else PremaError
             raise kind(f"{server.url} answered {response.status_code}: {problem}")
-    raise PremaError(f"Gave up on {server.url} after {len(RETRY_WAITS_S) + 1} tries: {problem}")
+    raise PremaError(
+        f"The server stopped answering. Gave up on {server.url} after {len(RETRY_WAITS_S) + 1} tries: {problem}"
+    )
 
 
 def _delete(server: Server, path: str) -> None:

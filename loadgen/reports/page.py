@@ -1,6 +1,7 @@
 """`report.html`, of one run or of several. Every list is capped, so its size does not grow with the run."""
 
 import json
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cache
 from pathlib import Path
@@ -15,6 +16,7 @@ from loadgen.reports.spans import Activity
 from loadgen.reports.worst import Worst, shortened, worst_request
 from loadgen.runs import tables
 from loadgen.runs.run import Run
+from loadgen.runs.verdict import measure, parse_requirement
 from npu_sim.metrics import Flags
 from npu_sim.priorities import PRIORITY_LEVELS
 
@@ -22,6 +24,15 @@ COMPARISON_HEADER = (
     *("scheduler", "ok", "over SLA", "high p99 ms", "p50 ms", "p99 ms"),
     *("ANTT", "STP", "fairness", "goodput/s"),
 )
+
+# The columns after "ok" are ranked as these rules would measure them, so that failures win no mark.
+_RANKING_RULES = tuple(
+    map(
+        parse_requirement,
+        ("violations<0%", "high.p99<0ms", "p50<0ms", "p99<0ms", "antt<0", "stp>0", "fairness>0", "goodput>0"),
+    )
+)
+_COLUMN_FORMATS = ("{:,}".format, tables.percent, *[tables.figure] * 7)
 
 _MOST_MODELS = 100
 _MOST_NPUS = 8
@@ -34,6 +45,7 @@ class Digest(NamedTuple):
     name: str
     summary: dict[str, Any]
     failed: bool
+    ranked_figures: list[float | None]
     latency: dict[str, Curve]
     violations: Curve
     depth: Curve
@@ -82,6 +94,7 @@ def digest(name: str, activity: Activity) -> Digest:
         name,
         run.summary,
         run.failed,
+        [run.summary["overall"]["ok"], *(measure(run, rule) for rule in _RANKING_RULES)],
         {priority: latency_curve(run.outcomes, chosen) for priority, chosen in _priorities(run).items()},
         _violations(run, everyone),
         depth_curve(activity, everyone),
@@ -90,14 +103,18 @@ def digest(name: str, activity: Activity) -> Digest:
 
 
 def comparison_rows(digests: Iterable[Digest]) -> list[list[str]]:
-    formats = ("{:,}".format, tables.percent, *[tables.figure] * 7)
     return [
-        [each.name, *(show(value) for show, value in zip(formats, _figures(each.summary), strict=True))]
+        [
+            each.name,
+            *(show(value) for show, value in zip(_COLUMN_FORMATS, _figures(each.summary), strict=True)),
+        ]
         for each in digests
     ]
 
 
-def write_comparison_report(digests: Sequence[Digest], warnings: Sequence[str], path: Path) -> None:
+def write_comparison_report(
+    digests: Sequence[Digest], warnings: Sequence[str], notes: Sequence[str], path: Path
+) -> None:
     drawn = [(each, f"series{index}") for index, each in enumerate(digests[:_MOST_RUNS_DRAWN])]
     charts = [
         latency_chart(
@@ -115,17 +132,19 @@ def write_comparison_report(digests: Sequence[Digest], warnings: Sequence[str], 
     charts.insert(1, violation_chart(violations, factors.pop() if len(factors) == 1 else None))
     depths = [Line(each.name, style, each.depth) for each, style in drawn]
     charts.append(time_chart("Queue depth", "The most at once in each interval.", depths))
-    rows = comparison_rows(digests)
     _render(
         "comparison.html",
         path,
         digests=digests,
         drawn=drawn,
         warnings=warnings,
-        notes=list(dict.fromkeys(note for each in digests for note in each.summary["notes"])),
+        notes=[*dict.fromkeys(note for each in digests for note in each.summary["notes"]), *notes],
         header=COMPARISON_HEADER,
-        rows=rows,
-        best=_best_cells(digests, rows),
+        rows=comparison_rows(digests),
+        any_failures=any(
+            each.summary["overall"]["ok"] < each.summary["overall"]["requests"] for each in digests
+        ),
+        best=_best_cells(digests),
         charts=charts,
     )
 
@@ -141,14 +160,17 @@ def _figures(summary: Mapping[str, Any]) -> list[Any]:
     ]
 
 
-def _best_cells(digests: Sequence[Digest], rows: list[list[str]]) -> dict[int, str]:
-    """The best text of each column in which the runs differ."""
-    best, columns = {}, zip(*(_figures(each.summary) for each in digests), strict=True)
-    for column, values in enumerate(columns, 1):
-        known = [(value, row[column]) for value, row in zip(values, rows, strict=True) if value is not None]
-        if len({text for _, text in known}) > 1:
+def _best_cells(digests: Sequence[Digest]) -> set[tuple[int, int]]:
+    """The row and column of the best cells, in each column in which the runs differ."""
+    best: set[tuple[int, int]] = set()
+    columns = zip(*(each.ranked_figures for each in digests), strict=True)
+    for column, (values, show) in enumerate(zip(columns, _COLUMN_FORMATS, strict=True), 1):
+        known = {row: value for row, value in enumerate(values) if value is not None}
+        finite = [value for value in known.values() if math.isfinite(value)]
+        if finite and len(set(map(show, known.values()))) > 1:
             more_is_better = COMPARISON_HEADER[column] in ("ok", "STP", "fairness", "goodput/s")
-            best[column] = (max if more_is_better else min)(known)[1]
+            best_text = show(max(finite) if more_is_better else min(finite))
+            best |= {(row, column) for row, value in known.items() if show(value) == best_text}
     return best
 
 

@@ -1,6 +1,7 @@
 """Puts results in place whole or not at all, and never over earlier ones."""
 
 import itertools
+import json
 import os
 import shutil
 import tempfile
@@ -11,7 +12,11 @@ from pathlib import Path
 from npu_sim.errors import InputError, PremaError
 
 SUMMARY = "summary.json"
-_RUN_FILES = ("requests.csv", "report.html", "timeline.json")
+UNFINISHED_PREFIX = ".unfinished-"
+
+
+class WriteError(PremaError):
+    """Results that are sound, but could not be written."""
 
 
 def check_writable(folder: Path) -> None:
@@ -25,11 +30,15 @@ def check_writable(folder: Path) -> None:
         ) from None
 
 
-def earlier_results(folder: Path) -> Path | None:
-    """Where `publishing` will move the results that `folder` now holds, if it holds any."""
-    if not any((folder / name).exists() for name in (SUMMARY, *_RUN_FILES)):
-        return None
-    return _unused_shelf(folder)
+def next_shelf(folder: Path) -> Path:
+    """Where `publishing` will move whatever it displaces in `folder`."""
+    names = itertools.chain(["earlier"], (f"earlier-{number}" for number in itertools.count(2)))
+    # The user may have a file of that name.
+    rack = next(
+        folder / name for name in names if (folder / name).is_dir() or not os.path.lexists(folder / name)
+    )
+    shelves = (rack / str(number) for number in itertools.count(1))
+    return next(shelf for shelf in shelves if not os.path.lexists(shelf))
 
 
 @contextmanager
@@ -37,15 +46,15 @@ def publishing(folder: Path) -> Iterator[Path]:
     """Gives a hidden folder to write in, whose contents then move to `folder`.
 
     `summary.json` leaves first and arrives last, so a folder that has one holds a whole result.
+    Nothing is deleted. An earlier result of ours moves to a shelf, and so does anything whose name is needed.
     """
     with _staging(folder) as staging:
         yield staging
         _sync(staging)
         names = sorted((path.name for path in staging.iterdir()), key=lambda name: name == SUMMARY)
-        if earlier := [
-            name for name in dict.fromkeys([SUMMARY, *_RUN_FILES, *names]) if (folder / name).exists()
-        ]:
-            shelf = _unused_shelf(folder)
+        leaving = dict.fromkeys([SUMMARY, *_files_of_earlier_result(folder), *names])
+        if earlier := [name for name in leaving if os.path.lexists(folder / name)]:
+            shelf = next_shelf(folder)
             shelf.mkdir(parents=True)
             for name in earlier:
                 (folder / name).rename(shelf / name)
@@ -70,13 +79,13 @@ def replacing(path: Path) -> Iterator[Path]:
 def _staging(folder: Path) -> Iterator[Path]:
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        staging = Path(tempfile.mkdtemp(prefix=".unfinished-", dir=folder))
+        staging = Path(tempfile.mkdtemp(prefix=UNFINISHED_PREFIX, dir=folder))
         try:
             yield staging
         finally:
             shutil.rmtree(staging, ignore_errors=True)
     except OSError as error:
-        raise PremaError(
+        raise WriteError(
             f"Could not write in {folder}: {error.strerror}. What was there is kept; free space or change --out."
         ) from None
 
@@ -88,6 +97,18 @@ def _sync(folder: Path) -> None:
                 os.fsync(file.fileno())
 
 
-def _unused_shelf(folder: Path) -> Path:
-    shelves = (folder / "earlier" / str(number) for number in itertools.count(1))
-    return next(shelf for shelf in shelves if not shelf.exists())
+def _files_of_earlier_result(folder: Path) -> tuple[str, ...]:
+    """The files that go with the folder's summary, if we wrote it. Otherwise these names are the user's."""
+    try:
+        summary = json.loads((folder / SUMMARY).read_bytes())
+    except (OSError, ValueError, RecursionError):
+        return ()
+    if not isinstance(summary, dict) or "format_version" not in summary:
+        return ()
+    if "overall" in summary:
+        return ("requests.csv", "report.html", "timeline.json")
+    if "runs" in summary:
+        return ("report.html",)
+    if "sought" in summary:
+        return ("plan.csv", "probes.csv", "plan.png")
+    return ()

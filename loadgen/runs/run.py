@@ -21,7 +21,7 @@ from npu_sim.scheduling.outcome import NO_VALUE, Outcome
 FORMAT_VERSION = 1
 STATUSES = ("ok", "rejected", "timeout", "cancelled", "error", "unsent")
 
-_LAG_LIMIT_MS = 10.0
+LAG_LIMIT_MS = 10.0
 _STATUS_CODES = {status: code for code, status in enumerate(STATUSES)}
 _OUTCOME_INTEGERS = ("npu", "latency_ns", "queue_ns", "preemptions")
 LIVE_COLUMNS = ("wall_latency_ns", "send_lag_ns")
@@ -59,10 +59,11 @@ class Run:
             return
         statuses, *integers, pauses = zip(*outcomes, strict=True)
         chosen = np.array(rows)
-        self.columns["status"][chosen] = [_STATUS_CODES[status] for status in statuses]
         for name, values in zip(_OUTCOME_INTEGERS, integers, strict=True):
             self.columns[name][chosen] = values
         self.pauses[chosen] = texts(pauses)
+        # Last, so that an interruption leaves no success without its latency.
+        self.columns["status"][chosen] = [_STATUS_CODES[status] for status in statuses]
 
     def has_status(self, status: str) -> NDArray[np.bool_]:
         return np.asarray(self.columns["status"] == _STATUS_CODES[status])
@@ -87,7 +88,7 @@ class Run:
         """The 99th percentile of send lag, if it is enough to say that the load generator fell behind."""
         lag_ns = self.columns.get("send_lag_ns", np.zeros(0, np.int64))
         lag_ms = np.sort(lag_ns[lag_ns >= 0]) / 1e6
-        return p99_ms if len(lag_ms) and (p99_ms := percentile(lag_ms, 99)) > _LAG_LIMIT_MS else None
+        return p99_ms if len(lag_ms) and (p99_ms := percentile(lag_ms, 99)) > LAG_LIMIT_MS else None
 
     @cached_property
     def outcomes(self) -> Outcomes:

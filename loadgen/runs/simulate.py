@@ -4,6 +4,7 @@ import gc
 from collections.abc import Callable, Mapping
 
 from loadgen.runs.run import Run
+from loadgen.runs.signals import interruptible
 from loadgen.traces.options import TraceOptions
 from loadgen.traces.sources import LocalModels
 from loadgen.traces.trace import Trace
@@ -23,7 +24,7 @@ _MANY_ROWS = 500_000
 
 
 class Interrupted(KeyboardInterrupt):
-    """Ctrl-C, carrying what had been measured."""
+    """A run stopped by Ctrl-C, SIGTERM or SIGHUP. `run` holds what had been measured, marked partial."""
 
     def __init__(self, run: Run) -> None:
         run.partial = True
@@ -49,7 +50,7 @@ def simulate_workload(
     progress: Progress = lambda count: None,
 ) -> Run:
     engine, hardware, trace = Engine(config), config.hardware, workload.trace
-    works, to_cycles = LocalModels(models, config).works(workload.shapes), hardware.ns_to_cycles
+    to_cycles = hardware.ns_to_cycles
     run = Run.unsent(workload, {"clock": "simulated", **config.to_json()})
 
     def record(jobs: list[Job]) -> None:
@@ -60,16 +61,18 @@ def simulate_workload(
 
     columns = (workload.shape, trace.arrival_ns, trace.priority, trace.sla_us, trace.timeout_us)
     try:
-        for start in range(0, len(trace), _ROWS_AT_ONCE):
-            rows = range(start, min(start + _ROWS_AT_ONCE, len(trace)))
-            run.record(rows, [Outcome("cancelled")] * len(rows))  # stands only if the run is interrupted
-            values = (column[rows.start : rows.stop].tolist() for column in columns)
-            for shape, arrival_ns, priority, sla_us, timeout_us in zip(*values, strict=True):
-                sla_cycles = sla_us and to_cycles(1000 * sla_us)
-                timeout_cycles = timeout_us and to_cycles(1000 * timeout_us)
-                engine.submit(works[shape], to_cycles(arrival_ns), priority, sla_cycles, timeout_cycles)
-            record(engine.advance(engine.now_cycle))
-        record(engine.finish())
+        with interruptible():
+            works = LocalModels(models, config).works(workload.shapes)
+            for start in range(0, len(trace), _ROWS_AT_ONCE):
+                rows = range(start, min(start + _ROWS_AT_ONCE, len(trace)))
+                run.record(rows, [Outcome("cancelled")] * len(rows))  # stands only if the run is interrupted
+                values = (column[rows.start : rows.stop].tolist() for column in columns)
+                for shape, arrival_ns, priority, sla_us, timeout_us in zip(*values, strict=True):
+                    sla_cycles = sla_us and to_cycles(1000 * sla_us)
+                    timeout_cycles = timeout_us and to_cycles(1000 * timeout_us)
+                    engine.submit(works[shape], to_cycles(arrival_ns), priority, sla_cycles, timeout_cycles)
+                record(engine.advance(engine.now_cycle))
+            record(engine.finish())
     except KeyboardInterrupt:
         raise Interrupted(run) from None
     if len(trace) > _MANY_ROWS:

@@ -42,6 +42,36 @@ def npu_rows(summary: Group) -> list[list[str]]:
     return [[npu, *group_row(group)] for npu, group in summary["by_npu"].items()]
 
 
+def wall_clock_line(summary: Group) -> str | None:
+    """A live run's figures on the wall clock, with its speed unless that was 1. None for any other run."""
+    overall = summary["overall"]
+    if not overall.get("send_lag_ms"):
+        return None
+    wall, lag = overall["wall_latency_ms"], overall["send_lag_ms"]
+    return (
+        f"On the wall clock{_pace(summary['config'])}: "
+        f"latency p50 {figure(wall['p50'])} ms, p99 {figure(wall['p99'])} ms; "
+        f"send lag p50 {figure(lag['p50'])} ms, p99 {figure(lag['p99'])} ms."
+    )
+
+
+def _pace(config: Group) -> str:
+    speed = config.get("speed", 1)
+    if "server_speed" not in config:
+        return "" if speed == 1 else f", sent at {_speed_words(speed)}"
+    if config["server_speed"] == speed:
+        return "" if speed == 1 else f", run at {_speed_words(speed)}"
+    return f", sent at {_speed_words(speed)} to a server running at {_speed_words(config['server_speed'])}"
+
+
+def _speed_words(speed: float | str) -> str:
+    if isinstance(speed, str):
+        return f"--speed {speed}"
+    return {0.5: "half real time", 1: "real time", 2: "twice real time"}.get(
+        speed, f"{speed:g} times real time"
+    )
+
+
 def totals_line(summary: Group) -> str:
     overall = summary["overall"]
     others = [

@@ -1,6 +1,5 @@
 """Several runs side by side: schedulers on identical requests, or runs saved earlier."""
 
-import hashlib
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
@@ -8,15 +7,15 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from loadgen.reports.page import Digest, digest, write_comparison_report
 from loadgen.reports.spans import Activity
+from loadgen.runs.fingerprint import Fingerprint, fingerprint
 from loadgen.runs.folder import REPORT, redraw, write_files, write_summary
-from loadgen.runs.publish import earlier_results, publishing, replacing
+from loadgen.runs.publish import next_shelf, publishing, replacing
 from loadgen.runs.read import read_summary
-from loadgen.runs.run import FORMAT_VERSION, Run
+from loadgen.runs.run import FORMAT_VERSION, LAG_LIMIT_MS, Run
 from loadgen.runs.simulate import Progress, simulate_workload
+from loadgen.runs.tables import figure
 from loadgen.studies.sweep import Sweep
 from loadgen.traces.trace import texts
 from loadgen.traces.workload import Workload
@@ -72,35 +71,57 @@ def simulate_each(
 
 @dataclass
 class Comparison:
+    """Runs side by side, each reduced to what the table and the report show of it."""
+
     digests: list[Digest] = field(default_factory=list)
     folders: list[str] = field(default_factory=list)
-    _requests: set[bytes] = field(default_factory=set)
-    _arrivals: set[bytes] = field(default_factory=set)
+    # A live run's arrivals are the server's, so they differ a little from those that were planned.
+    _as_run: set[Fingerprint] = field(default_factory=set)
+    _as_planned: set[Fingerprint] = field(default_factory=set)
+    _jitter_ms: float = 0.0
 
     def add(self, activity: Activity) -> str:
         """Returns a name for the run's folder."""
-        run, trace = activity.run, activity.run.trace
+        run = activity.run
         name = run.scheduler + f", {activity.npus} NPUs" * (activity.npus > 1)
         self.digests.append(digest(_unused(name, " #", [each.name for each in self.digests]), activity))
         folder = _NOT_IN_A_FOLDER_NAME.sub("-", name.replace(" + ", "+"))[:100]
         self.folders.append(_unused(folder, "-", self.folders))
-        models = np.array([hash(name) for name in trace.model_names])[trace.model]
-        columns = (models, trace.priority, trace.batch, trace.input_length, trace.output_length)
-        self._requests.add(b"".join(hashlib.sha256(column.tobytes()).digest() for column in columns))
-        self._arrivals.add(hashlib.sha256(activity.arrival_ns.tobytes()).digest())
+        as_run = fingerprint(run.trace)
+        planned = run.config.get("planned", as_run._asdict())
+        self._as_run.add(as_run)
+        self._as_planned.add(Fingerprint(planned["requests"], planned["arrivals"]))
+        self._jitter_ms = max(self._jitter_ms, planned.get("jitter_ms", 0.0))
         return self.folders[-1]
 
     @property
+    def notes(self) -> list[str]:
+        """Differences between the runs that are too small to warn of."""
+        if len(self._as_run) == 1 or self._traffic_warning:
+            return []
+        return [
+            "The runs had the same requests at the same planned times. Sent live, 99% of them reached the server "
+            f"within {figure(self._jitter_ms)} ms of those times, on the wall clock."
+        ]
+
+    @property
+    def _traffic_warning(self) -> str | None:
+        if len(self._as_run) <= 1:
+            return None
+        if len(self._as_planned) == 1:
+            if self._jitter_ms <= LAG_LIMIT_MS:
+                return None
+            return (
+                "The runs' requests differ in their arrival times: in a live run, 1% reached the server "
+                f"{figure(self._jitter_ms)} ms or more from their planned times."
+            )
+        if any(len({each.requests for each in view}) == 1 for view in (self._as_run, self._as_planned)):
+            return "The runs' requests differ in their arrival times."
+        return "The runs' requests differ, so the scheduler is not the only cause of a difference."
+
+    @property
     def warnings(self) -> list[str]:
-        warnings = []
-        if len(self._requests) > 1:
-            warnings.append(
-                "The runs' requests differ, so the scheduler is not the only cause of a difference."
-            )
-        elif len(self._arrivals) > 1:
-            warnings.append(
-                "The runs' requests differ in their arrival times, as those of live runs always do."
-            )
+        warnings = [self._traffic_warning] if self._traffic_warning else []
         for key in ("sla_factor", "hardware"):
             if len({str(each.summary["config"].get(key)) for each in self.digests}) > 1:
                 warnings.append(f"The runs differ in --{key.replace('_', '-')}.")
@@ -132,9 +153,14 @@ class Comparison:
         }
 
 
-def write_comparison(runs: Iterable[Run], folder: Path, timeline: bool = False) -> Comparison:
-    """One report and one summary, with a run folder beside them for each run."""
-    comparison, shelf, earlier = Comparison(), earlier_results(folder), []
+def write_comparison(
+    runs: Iterable[Run], folder: Path, timeline: bool = False, comparison: Comparison | None = None
+) -> Comparison:
+    """One report and one summary, with a run folder beside them for each run.
+
+    A caller that passes its own empty `comparison` still has the runs that were reached if writing fails.
+    """
+    comparison, shelf, earlier = comparison or Comparison(), next_shelf(folder), []
     with suppress(InputError):
         earlier = compared_folders(folder)
     with publishing(folder) as staging:
@@ -143,23 +169,25 @@ def write_comparison(runs: Iterable[Run], folder: Path, timeline: bool = False) 
             place = staging / comparison.add(activity)
             place.mkdir()
             write_files(activity, place, timeline)
-        write_comparison_report(comparison.digests, comparison.warnings, staging / REPORT)
+        write_comparison_report(comparison.digests, comparison.warnings, comparison.notes, staging / REPORT)
         write_summary(comparison.summary, staging)
     # An earlier comparison stays whole on its shelf, with the runs that this one did not displace.
     for path in earlier:
-        if shelf and path.name not in comparison.folders and path.exists():
+        if path.name not in comparison.folders and path.exists():
             path.rename(shelf / path.name)
     return comparison
 
 
-def redraw_comparison(runs: Iterable[Run], folder: Path, timeline: bool = False) -> Comparison:
+def redraw_comparison(
+    runs: Iterable[Run], folder: Path, timeline: bool = False, comparison: Comparison | None = None
+) -> Comparison:
     """Replace the pictures of a saved comparison and of its runs, and nothing else."""
-    comparison = Comparison()
+    comparison = comparison or Comparison()
     for run, place in zip(runs, compared_folders(folder), strict=True):
         comparison.add(Activity(run))
         redraw(run, place, timeline)
     with replacing(folder / REPORT) as path:
-        write_comparison_report(comparison.digests, comparison.warnings, path)
+        write_comparison_report(comparison.digests, comparison.warnings, comparison.notes, path)
     return comparison
 
 

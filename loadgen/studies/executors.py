@@ -6,10 +6,13 @@ import os
 import re
 import signal
 import socket
+import sys
 import threading
 import time
 import warnings
+from collections.abc import Iterator
 from concurrent.futures import Future, ProcessPoolExecutor
+from contextlib import contextmanager
 from importlib.metadata import version
 from typing import Any, Protocol
 from urllib.parse import urlsplit
@@ -19,6 +22,7 @@ from npu_sim.errors import InputError, PremaError, missing_extra
 
 _CONNECT_TIMEOUT_S = 10
 _NO_WORKERS_TIMEOUT_S = 60
+_MOST_JOBS_ON_WINDOWS = 61  # ProcessPoolExecutor refuses more
 
 
 class Executor(Protocol):
@@ -35,18 +39,15 @@ class LocalExecutor:
     def __init__(self, jobs: int | None) -> None:
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
         self._jobs = jobs or cores or 1
+        if sys.platform == "win32":
+            self._jobs = min(self._jobs, _MOST_JOBS_ON_WINDOWS)
         self._others = set(multiprocessing.active_children())
-        self._pool = ProcessPoolExecutor(self._jobs, multiprocessing.get_context("spawn"), _follow_parent)
+        with _terminal_signals_blocked():  # this starts multiprocessing's own helper process
+            self._pool = ProcessPoolExecutor(self._jobs, multiprocessing.get_context("spawn"), _follow_parent)
 
     def submit(self, parcel: bytes) -> Future[bytes]:
-        # A worker inherits the blocked signal, so Ctrl-C cannot catch it while it is still starting.
-        mask = getattr(signal, "pthread_sigmask", None)
-        before = mask and mask(signal.SIG_BLOCK, [signal.SIGINT])
-        try:
+        with _terminal_signals_blocked():
             return self._pool.submit(carry_out, parcel)
-        finally:
-            if mask:
-                mask(signal.SIG_SETMASK, before)
 
     def capacity(self) -> int:
         return self._jobs
@@ -55,6 +56,19 @@ class LocalExecutor:
         for worker in set(multiprocessing.active_children()) - self._others:
             worker.kill()
         self._pool.shutdown(cancel_futures=True)
+
+
+@contextmanager
+def _terminal_signals_blocked() -> Iterator[None]:
+    """A child started meanwhile inherits the block, so Ctrl-C or a hang-up cannot catch it even as it starts."""
+    if not hasattr(signal, "pthread_sigmask"):
+        yield
+        return
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT, signal.SIGHUP])
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
 def _follow_parent() -> None:
@@ -96,7 +110,7 @@ class DaskExecutor:
                 f"No Dask scheduler answers at {address}. Start `dask scheduler`, or change --cluster."
             ) from None
         self._executor = self._client.get_executor(pure=False)
-        self._workers_seen_s = time.monotonic()
+        self._workers_seen_s = time.perf_counter()
         # By name, because a worker without prema could not unpickle a function of ours.
         for worker, found in self._client.run(version, "prema", on_error="return").items():
             if found != version("prema"):
@@ -116,8 +130,8 @@ class DaskExecutor:
         except (OSError, AttributeError, RuntimeError):
             raise PremaError(f"The Dask scheduler at {self._address} has gone.") from None
         if threads:
-            self._workers_seen_s = time.monotonic()
-        elif time.monotonic() - self._workers_seen_s > _NO_WORKERS_TIMEOUT_S:
+            self._workers_seen_s = time.perf_counter()
+        elif time.perf_counter() - self._workers_seen_s > _NO_WORKERS_TIMEOUT_S:
             raise PremaError(
                 f"The Dask cluster at {self._address} has no workers. Start `dask worker {self._address}`."
             )
@@ -129,11 +143,11 @@ class DaskExecutor:
 
 def _wait_for_listener(host: str, port: int) -> None:
     """A scheduler that was started a moment ago may not be listening yet."""
-    deadline_s = time.monotonic() + _CONNECT_TIMEOUT_S / 2
+    deadline_s = time.perf_counter() + _CONNECT_TIMEOUT_S / 2
     while True:
         try:
             return socket.create_connection((host, port), _CONNECT_TIMEOUT_S).close()
         except ConnectionRefusedError:
-            if time.monotonic() > deadline_s:
+            if time.perf_counter() > deadline_s:
                 raise
             time.sleep(0.1)

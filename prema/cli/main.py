@@ -1,13 +1,13 @@
 """The `prema` command: its subcommands, and the one place where errors become a line and an exit code."""
 
 import importlib
-import io
 import sys
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import click
 
 from npu_sim.errors import InputError, PremaError, require_known
+from prema.cli.streams import guard_streams, output_error
 from prema.cli.terminal import EXIT_BAD_INPUT, EXIT_FAILED, EXIT_INTERRUPTED, note
 
 _COMMANDS = (
@@ -22,6 +22,8 @@ _COMMANDS = (
     "plan",
     "paper",
 )
+# The server handles signals itself, and `models` has nothing to save.
+_WRITING_COMMANDS = set(_COMMANDS) - {"serve", "models"}
 
 
 class _Commands(click.Group):
@@ -57,8 +59,13 @@ def prema() -> None:
 
 
 def run() -> NoReturn:
+    """Carry out the command line, and exit."""
+    guard_streams()
     try:
-        sys.exit(prema.main(prog_name="prema", standalone_mode=False))
+        exit_code = _carry_out()
+        if lost := output_error():
+            raise lost
+        sys.exit(exit_code)
     except click.exceptions.NoArgsIsHelpError as error:
         click.echo(error.format_message())
         sys.exit(0)
@@ -69,11 +76,26 @@ def run() -> NoReturn:
         _fail("Interrupted.", EXIT_INTERRUPTED)
     except PremaError as error:
         _fail(str(error), EXIT_BAD_INPUT if isinstance(error, InputError) else EXIT_FAILED)
+    except BrokenPipeError:
+        sys.exit(EXIT_FAILED)  # a reader such as `head` has seen enough, and wants no message
     except OSError as error:
-        sys.stdout = io.StringIO()  # or Python would fail again, as it flushes what could not be written
-        _fail(f"{error.filename or ''}{': ' * bool(error.filename)}{error.strerror or error}.", EXIT_FAILED)
+        place = f"{error.filename}: " if error.filename else ""
+        _fail(f"{place}{error.strerror or error}.", EXIT_FAILED)
     except MemoryError:
         _fail("Out of memory. Use a smaller trace, or a part of it.", EXIT_FAILED)
+
+
+def _carry_out() -> Any:
+    """Returns the exit code. To a command that writes results, SIGTERM and SIGHUP are the same as Ctrl-C."""
+    if not _WRITING_COMMANDS.intersection(sys.argv[1:2]):
+        return prema.main(prog_name="prema", standalone_mode=False)
+    from loadgen.runs.signals import held, interruptible
+
+    with held() as signals, interruptible():
+        exit_code = prema.main(prog_name="prema", standalone_mode=False)
+    if signals.received:  # it had to wait until the results were safe
+        raise KeyboardInterrupt
+    return exit_code
 
 
 def _fail(message: str, exit_code: int) -> NoReturn:

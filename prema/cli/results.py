@@ -1,9 +1,8 @@
-"""How a command that makes one run ends: its table, its folder and its exit code."""
+"""How a command that makes results ends: its folder, its table and its exit code."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -88,58 +87,77 @@ def announce(workload: Workload, npus: int) -> None:
     note(*workload.trace.notes, f"{workload.describe(npus)}.")
 
 
-@contextmanager
-def writing(folder: Path, to_open: str = "report.html", *, shelves: bool = True) -> Iterator[None]:
-    """Says what was written, and where any earlier results went."""
-    from loadgen.runs.publish import earlier_results
+def write_then_show(
+    folder: Path, write: Callable[[], object], show: Callable[[], object], to_open: str = "report.html"
+) -> None:
+    """Write a command's folder with no signal let in, then print its figures and say what was written.
 
-    shelf = shelves and earlier_results(folder)
-    yield
-    moved = f" The results that were there are now in {shelf}." if shelf else ""
-    note(f"Wrote {folder}; open {folder / to_open}.{moved}")
+    The folder is first because printing can block. If it cannot be written, the figures are still shown.
+    """
+    from loadgen.runs.publish import WriteError, next_shelf
+    from loadgen.runs.signals import held, interruptible
+
+    shelf, failure = next_shelf(folder), None
+    with held():
+        try:
+            write()
+        except WriteError as error:
+            failure = error
+    with interruptible(only_by_new_signals=True):
+        show()
+        if failure:
+            raise failure
+        moved = f" What it replaced is now in {shelf}." if shelf.exists() else ""
+        note(f"Wrote {folder}; open {folder / to_open}.{moved}")
 
 
 def print_run(run: Run) -> None:
-    from loadgen.runs.tables import GROUP_HEADER, figure, priority_rows, totals_line
+    from loadgen.runs.tables import GROUP_HEADER, priority_rows, totals_line, wall_clock_line
 
-    click.echo(printable(f"{run.scheduler}{' (partial run)' * run.partial}"))
+    click.echo(printable(f"{run.scheduler} (partial run)" if run.partial else run.scheduler))
     print_table(("priority", *GROUP_HEADER), priority_rows(run.summary))
     click.echo(totals_line(run.summary))
-    if lag := run.summary["overall"].get("send_lag_ms"):
-        wall = run.summary["overall"]["wall_latency_ms"]
-        click.echo(
-            f"On the wall clock: latency p50 {figure(wall['p50'])} ms, p99 {figure(wall['p99'])} ms; "
-            f"send lag p50 {figure(lag['p50'])} ms, p99 {figure(lag['p99'])} ms."
-        )
+    if line := wall_clock_line(run.summary):
+        click.echo(line)
 
 
 def print_verdict(summary: Mapping[str, Any], prefix: str = "") -> None:
     for each in (summary["verdict"] or {}).get("requirements", ()):
         word = "PASS" if each["passed"] else "FAIL"
         click.echo(printable(f"{word}  {prefix}{each['requirement']}  ({each['shown']})"))
+    if summary["verdict"] and summary["partial"]:
+        click.echo(printable(f"FAIL  {prefix}A partial run meets no requirement."))
+
+
+def show_run(run: Run, as_json: bool) -> None:
+    """Print a run's warnings, figures and verdict."""
+    note(*(f"Warning: {warning}" for warning in run.warnings))
+    if as_json:
+        print_json(run.summary)
+    else:
+        print_run(run)
+        print_verdict(run.summary)
 
 
 def run_and_report(label: str, workload: Workload, start: Callable[[Progress], Run], report: Report) -> int:
     """Returns the exit code. An interrupted run is reported like any other, marked partial."""
+    from loadgen.runs.signals import held
     from loadgen.runs.simulate import Interrupted
     from loadgen.runs.verdict import check_groups
 
     check_groups(report.requirements, workload.trace.model_names)
     interrupted, output = False, report.output
-    try:
+    with held():  # the run itself lets signals in, where it can hand over what it has
         with progress_bar(label, len(workload.trace)) as progress:
-            run = start(progress)
-    except Interrupted as interruption:
-        run, interrupted = interruption.run, True
-    run = run.requiring(report.requirements)
-    note(*(f"Warning: {warning}" for warning in run.warnings))
-    # The figures are shown first, so that a full disk does not lose them.
-    if output.as_json:
-        print_json(run.summary)
-    else:
-        print_run(run)
-        print_verdict(run.summary)
-    with writing(output.folder):
-        run.write(output.folder, report.timeline)
+            try:
+                run = start(progress)
+            except Interrupted as interruption:
+                run, interrupted = interruption.run, True
+        run = run.requiring(report.requirements)
+        write_then_show(
+            output.folder,
+            lambda: run.write(output.folder, report.timeline),
+            lambda: show_run(run, output.as_json),
+        )
     missed = run.summary["verdict"] and not run.summary["verdict"]["passed"]
     return EXIT_INTERRUPTED if interrupted else EXIT_FAILED if run.failed or missed else 0

@@ -30,12 +30,13 @@ class Workers:
     def sweep(self, out: Path) -> Iterator[Sweep]:
         """Finished runs are kept inside `out` until the block ends without error."""
         from loadgen.studies.executors import DaskExecutor, LocalExecutor
+        from loadgen.studies.store import ResultStore
         from loadgen.studies.sweep import Sweep
 
         if self.jobs and self.cluster:
             raise InputError("Give --jobs or --cluster, not both.")
         with closing(DaskExecutor(self.cluster) if self.cluster else LocalExecutor(self.jobs)) as executor:
-            sweep = Sweep(executor, out / ".resume")
+            sweep = Sweep(executor, ResultStore(out))
             try:
                 yield sweep
             except KeyboardInterrupt:

@@ -4,7 +4,7 @@ import click
 
 from npu_sim import SimConfig
 from prema.cli.options import CONFIG_OPTIONS, Whole, config_options, seed_option
-from prema.cli.results import Output, output_options, writing
+from prema.cli.results import Output, output_options, write_then_show
 from prema.cli.sweep_options import Workers, worker_options
 from prema.cli.terminal import note, print_json, print_table, printable, progress_bar
 
@@ -40,12 +40,14 @@ def paper(
     with workers.sweep(output.folder) as sweep:
         with progress_bar("Simulating", len(design.shares())) as progress:
             evaluation = evaluate(design, sweep, progress)
-        if output.as_json:
-            print_json(evaluation.summary)
-        else:
-            click.echo(printable(evaluation.caption))
-            print_table(HEADER, text_rows(evaluation.tables["comparison"]))
+
+        def show() -> None:
+            if output.as_json:
+                print_json(evaluation.summary)
+            else:
+                click.echo(printable(evaluation.caption))
+                print_table(HEADER, text_rows(evaluation.tables["comparison"]))
+
         note("Drawing the plots.")
-        with writing(output.folder, "comparison.md"):
-            evaluation.write(output.folder)
+        write_then_show(output.folder, lambda: evaluation.write(output.folder), show, "comparison.md")
     return 0

@@ -11,7 +11,7 @@ import click
 from npu_sim import InputError, SimConfig
 from npu_sim.config import MAX_NPUS
 from prema.cli.options import CONFIG_OPTIONS, Whole, config_options, repository_options
-from prema.cli.results import Output, announce, output_options, require_option, writing
+from prema.cli.results import Output, announce, output_options, require_option, write_then_show
 from prema.cli.sweep_options import Workers, scheduler_choices, worker_options
 from prema.cli.terminal import EXIT_FAILED, note, print_json, print_table, printable, progress_bar
 from prema.cli.trace_options import trace_options
@@ -19,6 +19,7 @@ from prema.cli.workloads import local_workloads
 
 if TYPE_CHECKING:
     from loadgen import TraceOptions
+    from loadgen.studies.plan_results import Plan
 
 _COUNT = Whole(1, MAX_NPUS)
 
@@ -78,13 +79,21 @@ def plan(
     with workers.sweep(output.folder) as sweep:
         with progress_bar("Searching", None) as progress:
             found = Plan(question, [] if reasons else search(question, sweep, progress), reasons)
-        note(*(f"Warning: {warning}" for warning in found.summary["warnings"]))
-        if output.as_json:
-            print_json(found.summary)
-        else:
-            click.echo("\n".join(map(printable, reasons or [f"{found.title}:"])))
-            if not reasons:
-                print_table(*found.table)
-        with writing(output.folder, "plan.csv" if reasons else "plan.png"):
-            found.write(output.folder)
+        write_then_show(
+            output.folder,
+            lambda: found.write(output.folder),
+            lambda: _show(found, output.as_json),
+            "plan.csv" if reasons else "plan.png",
+        )
     return 0 if found.summary["feasible"] else EXIT_FAILED
+
+
+def _show(found: Plan, as_json: bool) -> None:
+    note(*(f"Warning: {warning}" for warning in found.summary["warnings"]))
+    if as_json:
+        print_json(found.summary)
+    elif found.out_of_reach:
+        click.echo("\n".join(map(printable, found.out_of_reach)))
+    else:
+        click.echo(printable(f"{found.title}:"))
+        print_table(*found.table)

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING
 
 import click
 
-from prema.cli.commands.compare import print_comparison
+from prema.cli.commands.compare import write_and_show_comparison
 from prema.cli.options import json_option, out_option
-from prema.cli.results import print_run, print_verdict, require_option, timeline_option, writing
-from prema.cli.terminal import EXIT_FAILED, note, print_json
+from prema.cli.results import Output, require_option, show_run, timeline_option, write_then_show
+from prema.cli.terminal import EXIT_FAILED
 
 if TYPE_CHECKING:
     from loadgen import Run
@@ -30,9 +30,9 @@ def report(
     RUN is a folder that simulate, replay, compare or demo wrote. In place, only the pictures are replaced.
     --require takes the place of the requirements that a run was saved with.
     """
-    from loadgen.runs.folder import redraw
+    from loadgen.runs.folder import redraw, write_run
     from loadgen.runs.publish import check_writable
-    from loadgen.studies.compare import compared_folders, redraw_comparison, write_comparison
+    from loadgen.studies.compare import compared_folders
 
     folders = tuple(
         path.parent if path.is_file() and path.name == "summary.json" else path for path in folders
@@ -42,19 +42,14 @@ def report(
     check_writable(out)
     in_place = len(folders) == 1 and out.resolve() == folders[0].resolve()
     runs = (_read(place, requirements) for place in places)
-    with writing(out, shelves=not in_place):
-        if places == [folders[0]]:
-            run = next(runs)
-            _print(run, as_json)
-            if in_place:
-                redraw(run, out, timeline)
-            else:
-                run.write(out, timeline)
-            judged = [(run.summary["verdict"], run.failed)]
-        else:
-            comparison = (redraw_comparison if in_place else write_comparison)(runs, out, timeline)
-            print_comparison(comparison, as_json)
-            judged = [(each.summary["verdict"], each.failed) for each in comparison.digests]
+    if places == [folders[0]]:
+        run = next(runs)
+        write = redraw if in_place else write_run
+        write_then_show(out, lambda: write(run, out, timeline), lambda: show_run(run, as_json))
+        judged = [(run.summary["verdict"], run.failed)]
+    else:
+        comparison = write_and_show_comparison(runs, Output(out, as_json), timeline, in_place=in_place)
+        judged = [(each.summary["verdict"], each.failed) for each in comparison.digests]
     return (
         EXIT_FAILED if any(verdict and (failed or not verdict["passed"]) for verdict, failed in judged) else 0
     )
@@ -67,12 +62,3 @@ def _read(folder: Path, requirements: tuple[str, ...]) -> Run:
     run = read_run(folder)
     check_groups(requirements, run.trace.model_names)
     return run.requiring(requirements) if requirements else run
-
-
-def _print(run: Run, as_json: bool) -> None:
-    note(*(f"Warning: {warning}" for warning in run.warnings))
-    if as_json:
-        print_json(run.summary)
-    else:
-        print_run(run)
-        print_verdict(run.summary)

@@ -1,19 +1,26 @@
 """Live replay against real servers. Times here are only ever bounded from below, or by seconds from above."""
 
+import asyncio
 import csv
+import gc
 import json
+import os
 import signal
 import subprocess
 import sys
 import threading
 import time
+from contextlib import closing
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import httpx
 import numpy as np
 import pytest
 
-from loadgen import ReplayOptions, replay
+from loadgen import Interrupted, ReplayOptions, TraceOptions, read_run, replay
+from loadgen.remote.collector import no_full_collections
+from loadgen.remote.replay import Replay
+from loadgen.remote.server import Server
 from prema.testing import ServerProcess
 
 
@@ -37,7 +44,7 @@ class PlainServer(BaseHTTPRequestHandler):
             return self.answer(404, {})
         self.server.seen.append(body)
         return self.answer(
-            self.server.status, {"error": "broken"} if self.server.status != 200 else {"outputs": []}
+            self.server.status, {"error": self.server.error} if self.server.status != 200 else {"outputs": []}
         )
 
     def answer(self, status, value):
@@ -52,6 +59,7 @@ class PlainServer(BaseHTTPRequestHandler):
 def plain():
     with ThreadingHTTPServer(("127.0.0.1", 0), PlainServer) as server:
         server.seen, server.status, server.url = [], 200, f"http://127.0.0.1:{server.server_port}"
+        server.error = "broken"
         threading.Thread(target=server.serve_forever, args=[0.02], daemon=True).start()
         yield server
         server.shutdown()
@@ -141,11 +149,23 @@ def test_every_reply_a_500(prema, tmp_path, plain):
     assert "500 broken" in (tmp_path / "run" / "report.html").read_text()
 
 
-def start_replay(tmp_path, url, rows):
+def start_replay(tmp_path, url, rows, launcher=()):
     (tmp_path / "t.csv").write_text(
         "arrival_s,model\n" + "".join(f"{time_s},{model}\n" for time_s, model in rows)
     )
-    command = [sys.executable, "-P", "-m", "prema", "replay", "t.csv", "--url", url, "--out", "run"]
+    command = [
+        *launcher,
+        sys.executable,
+        "-P",
+        "-m",
+        "prema",
+        "replay",
+        "t.csv",
+        "--url",
+        url,
+        "--out",
+        "run",
+    ]
     process = subprocess.Popen(
         command, cwd=tmp_path, stderr=subprocess.PIPE, stdout=subprocess.DEVNULL, text=True
     )
@@ -156,10 +176,11 @@ def start_replay(tmp_path, url, rows):
     raise AssertionError("the replay never reached its slow request")
 
 
-def test_ctrl_c_keeps_what_was_measured(tmp_path, server):
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGHUP])
+def test_a_signal_keeps_what_was_measured(tmp_path, server, number):
     rows = [(0, "tiny")] * 5 + [(0.5, "slow")] + [(100, "tiny")] * 94
     process = start_replay(tmp_path, server.url, rows)
-    process.send_signal(signal.SIGINT)
+    process.send_signal(number)
     assert "Traceback" not in process.communicate(timeout=30)[1]
     assert process.returncode == 130
     assert statuses(tmp_path / "run") == ["ok"] * 5 + ["cancelled"] + ["unsent"] * 94
@@ -175,3 +196,104 @@ def test_a_server_killed_midway_leaves_every_request_accounted_for(tmp_path, rep
     assert process.returncode == 1
     found = statuses(tmp_path / "run")
     assert (len(found), found[:6], found[-1]) == (100, ["ok"] * 5 + ["error"], "unsent")
+
+
+def test_under_nohup_a_hang_up_changes_nothing(tmp_path, repository):
+    with ServerProcess("--model-repository", repository, "--speed", 6) as quick:
+        process = start_replay(tmp_path, quick.url, [(0, "slow"), (1, "tiny")], ["nohup"])
+        process.send_signal(signal.SIGHUP)
+        process.communicate(timeout=30)
+    assert (process.returncode, statuses(tmp_path / "run")) == (0, ["ok", "ok"])
+
+
+def test_a_server_told_to_stop_rejects_nothing(tmp_path, repository):
+    rows = [(0, "tiny"), (0.1, "slow")] + [(0.2 + row / 10, "tiny") for row in range(300)]
+    with ServerProcess("--model-repository", repository, "--exit-timeout-secs", 1) as doomed:
+        process = start_replay(tmp_path, doomed.url, rows)
+        doomed.process.terminate()
+        assert "The server was shut down during the run" in process.communicate(timeout=30)[1]
+    run = read_run(tmp_path / "run")
+    assert (process.returncode, run.partial, run.summary["statuses"]["rejected"]) == (1, True, 0)
+    assert statuses(tmp_path / "run")[:2] == ["ok", "error"]
+
+
+@pytest.mark.parametrize(
+    ("error", "status", "partial"),
+    [
+        ("[request id: 0] Server is stopping, scheduler for model has stopped", "error", True),
+        ("Server not ready", "error", True),
+        ("Exceeds maximum queue size", "rejected", False),
+    ],
+)
+def test_tritons_exit_is_told_from_its_full_queue(trace_of, plain, error, status, partial):
+    plain.status, plain.error = 503, error
+    run = replay(trace_of("arrival_s,model\n0,m\n"), plain.url)
+    assert (run.summary["statuses"][status], run.partial) == (1, partial)
+
+
+def test_a_server_that_goes_just_before_the_end_leaves_a_partial_run(trace_of, plain):
+    with closing(Server(plain.url)) as asked:
+        ready = Replay(trace_of("arrival_s,model\n0,m\n"), asked, TraceOptions(), ReplayOptions())
+    plain.shutdown()
+    plain.socket.close()
+    run = ready.run()
+    assert (run.partial, run.warnings[0]) == (True, "The server stopped answering.")
+
+
+def process_settings():
+    wakeup_fd = signal.set_wakeup_fd(-1)
+    signal.set_wakeup_fd(wakeup_fd)
+    handlers = [signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)]
+    return handlers, wakeup_fd, gc.get_threshold(), gc.isenabled(), gc.get_freeze_count() > 10_000
+
+
+@pytest.fixture(params=["as Python starts", "frozen"])
+def own_collector_settings(request):
+    usual = gc.get_threshold()
+    gc.set_threshold(1234, 5, 6)
+    if request.param == "frozen":
+        gc.freeze()
+    yield
+    gc.unfreeze()
+    gc.set_threshold(*usual)
+
+
+@pytest.mark.parametrize("clock", ["live", "virtual"])
+def test_it_works_in_a_running_loop_and_leaves_the_process_as_it_was(
+    trace_of, server, own_collector_settings, clock
+):
+    # The loop is in the main thread, where its signal handlers and its wakeup descriptor are at stake.
+    async def main():
+        heard = asyncio.Event()
+        asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, heard.set)
+        before = process_settings()
+        run = replay(trace_of("arrival_s,model\n0,tiny\n"), server.url, None, ReplayOptions(clock))
+        assert (run.summary["statuses"]["ok"], process_settings()) == (1, before)
+        signal.raise_signal(signal.SIGTERM)
+        await heard.wait()
+
+    asyncio.run(main())
+
+
+def test_an_interrupted_call_hands_over_its_run_and_leaves_the_process_as_it_was(trace_of, plain):
+    def signal_once_sent():
+        while len(plain.seen) < 5:  # four are the warm-up
+            time.sleep(0.01)
+        os.kill(os.getpid(), signal.SIGINT)
+
+    before = process_settings()
+    threading.Thread(target=signal_once_sent, daemon=True).start()
+    with pytest.raises(Interrupted) as caught:
+        replay(trace_of("arrival_s,model\n0,m\n100,m\n"), plain.url)
+    assert (caught.value.run.partial, caught.value.run.summary["statuses"]["unsent"]) == (True, 1)
+    assert process_settings() == before
+
+
+def test_overlapping_replays_put_the_collector_back():
+    before, first, second = process_settings(), no_full_collections(), no_full_collections()
+    first.__enter__()
+    second.__enter__()
+    first.__exit__(None, None, None)
+    assert process_settings() != before
+    second.__exit__(None, None, None)
+    assert process_settings() == before

@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 
 from loadgen import read_run, simulate
+from loadgen.studies.compare import write_comparison
 from npu_sim import InputError, SimConfig
 
 
@@ -83,3 +84,30 @@ def test_a_stop_between_any_two_moves_loses_nothing_and_mixes_nothing(
     if last_move:
         with pytest.raises(InputError):
             read_run(tmp_path / "run")
+
+
+def test_the_users_files_stay_unless_their_name_is_needed_and_none_is_lost(tmp_path, trace_of):
+    out, run = tmp_path / "out", simulate(trace_of("arrival_s,model\n0,alexnet\n"))
+    out.mkdir()
+    for name in ("requests.csv", "timeline.json", "earlier", "summary.json"):
+        (out / name).write_text("mine")
+    (out / "report.html").symlink_to("nowhere")
+    for _ in range(2):
+        write_comparison([run], out)
+    assert {name for name, content in files(out).items() if content == b"mine"} == {
+        "requests.csv",
+        "timeline.json",
+        "earlier",
+    }
+    assert files(out / "earlier-2/1") == {"summary.json": b"mine"}
+    assert (out / "earlier-2/1/report.html").is_symlink()
+
+
+def test_a_comparison_with_no_room_still_shows_every_run(prema, tmp_path):
+    def limit():
+        resource.setrlimit(resource.RLIMIT_FSIZE, (100, 100))
+
+    (tmp_path / "t.csv").write_text("arrival_s,model\n0,alexnet\n")
+    done = prema("compare", "t.csv", "--policy", "fcfs,sjf", "--jobs", 1, exit_code=1, preexec_fn=limit)
+    assert "Could not write in runs/compare:" in done.stderr.splitlines()[-1]
+    assert [line.split()[0] for line in done.stdout.splitlines()[-2:]] == ["fcfs", "sjf"]

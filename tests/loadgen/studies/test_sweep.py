@@ -7,12 +7,15 @@ import signal
 import subprocess
 import sys
 import time
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
+from types import SimpleNamespace
 
 import psutil
 import pytest
 
+from loadgen.studies.executors import LocalExecutor
 from loadgen.studies.parcels import unpack_result
+from loadgen.studies.store import ResultStore
 
 # While the file that GATE names exists, a worker that reaches this policy says so and stays there.
 POLICY = """
@@ -68,7 +71,7 @@ def files(folder):
     return {path.relative_to(folder): path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 
 
-def test_an_interrupted_sweep_resumes_and_leaves_no_workers(project, prema):
+def interrupt_after_two_runs(project, number):
     with ExitStack() as stack:
         process = start(
             stack, project, "prema", *COMPARE, *SCHEDULERS, "--out", "resumed", gate=project / "gate"
@@ -76,14 +79,57 @@ def test_an_interrupted_sweep_resumes_and_leaves_no_workers(project, prema):
         [marker] = wait_for(
             lambda: len(list(project.glob("resumed/.resume/[!.]*"))) == 2 and list(project.glob("reached-*"))
         )
-        os.killpg(process.pid, signal.SIGINT)
-        assert "Traceback" not in process.communicate(timeout=30)[1]
+        os.killpg(process.pid, number)
+        said = process.communicate(timeout=30)[1]
+    assert said.split("Finished runs are kept")[1].split("\n", 1)[1].split() == ["prema:", "Interrupted."]
     assert process.returncode == 130
     assert not psutil.pid_exists(int(marker.name.partition("-")[2]))
     assert not (project / "resumed" / "summary.json").exists()
+
+
+def test_an_interrupted_sweep_resumes_and_leaves_no_workers(project, prema):
+    interrupt_after_two_runs(project, signal.SIGINT)
     assert "Resumed with 2 finished runs" in prema(*COMPARE, *SCHEDULERS, "--out", "resumed").stderr
     prema(*COMPARE, *SCHEDULERS, "--out", "whole", "--jobs", 1)
     assert files(project / "resumed") == files(project / "whole")
+
+
+def test_results_from_before_a_change_to_a_policys_neighbour_are_not_resumed(project, prema):
+    (project / "helper.py").write_text("FACTOR = 1")
+    interrupt_after_two_runs(project, signal.SIGHUP)
+    (project / "helper.py").write_text("FACTOR = 2")
+    (project / "resumed/.resume/notes.txt").write_text("mine")
+    assert "Resumed" not in prema(*COMPARE, *SCHEDULERS, "--out", "resumed", "--jobs", 1).stderr
+    assert [path.name for path in (project / "resumed/.resume").iterdir()] == ["notes.txt"]
+
+
+def test_results_from_before_a_change_to_our_code_are_not_resumed(tmp_path, monkeypatch):
+    (tmp_path / "ours").mkdir()
+    monkeypatch.setattr("npu_sim.__path__", [str(tmp_path / "ours")])
+
+    def key_with(source):
+        (tmp_path / "ours/engine.py").write_text(source)
+        return ResultStore(tmp_path).key(b"task")
+
+    assert key_with("old") == key_with("old") != key_with("new")
+
+
+@pytest.mark.parametrize("theirs", [".resume", ".resume/" + "a" * 64])
+def test_a_resume_of_the_users_own_is_left_alone(tmp_path, theirs):
+    (tmp_path / theirs).parent.mkdir(exist_ok=True)
+    (tmp_path / theirs).write_text("mine")
+    key = ResultStore(tmp_path).key(b"task")
+    ResultStore(tmp_path).put(key, b"result")
+    assert ResultStore(tmp_path).get(key) == b"result"
+    ResultStore(tmp_path).clear()
+    assert [path.name for path in tmp_path.iterdir()] == [".resume"]
+    assert (tmp_path / theirs).read_text() == "mine"
+
+
+def test_windows_gets_no_more_jobs_than_its_pool_takes(monkeypatch):
+    monkeypatch.setattr("loadgen.studies.executors.sys", SimpleNamespace(platform="win32"))
+    with closing(LocalExecutor(64)) as executor:
+        assert executor.capacity() == 61
 
 
 def test_a_cluster_that_loses_a_worker_gives_the_local_results(project, prema, tmp_path_factory):

@@ -1,5 +1,6 @@
 import csv
 import json
+import os
 import socket
 
 import psutil
@@ -40,12 +41,18 @@ def test_replay_learns_a_repository_from_the_server_and_can_send_real_bytes(
 
 
 def test_demo_shows_both_schedulers_and_stops_its_servers(prema, tmp_path):
-    summaries = json.loads(prema("demo", "--json").stdout)
+    meant_for_another_server = {"PREMA_MODEL_REPOSITORY": "x", "PREMA_SLA_FACTOR": "9"}
+    summaries = json.loads(prema("demo", "--json", env=os.environ | meant_for_another_server).stdout)
+    assert summaries["prema"]["config"]["sla_factor"] == 4
+    assert (tmp_path / "runs/demo/report.html").read_text().count("run at twice real time") == 2
     assert summaries["prema"]["overall"]["antt"] < summaries["fcfs"]["overall"]["antt"] / 2
     assert all(summary["overall"]["ok"] == 600 for summary in summaries.values())
     assert not [each for each in psutil.process_iter(["cwd"]) if each.info["cwd"] == str(tmp_path)]
     redrawn = json.loads(prema("report", "runs/demo", "--json").stdout)
     assert [run["scheduler"] for run in redrawn["runs"]] == ["fcfs + drain", "prema + dynamic"]
+    # On a busy machine the jitter itself may earn a warning, so only the plans are compared here.
+    planned = [run["config"]["planned"] for run in redrawn["runs"]]
+    assert len({(each["requests"], each["arrivals"]) for each in planned}) == 1
 
 
 def test_generate_is_seeded(prema, tmp_path):

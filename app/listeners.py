@@ -17,6 +17,11 @@ class _Running(Protocol):
     @property
     def port(self) -> int: ...
 
+    @property
+    def busy(self) -> bool: ...
+
+    def sweep(self, step_s: float, /) -> None: ...
+
     async def stop(self, grace_s: float, /) -> None: ...
 
 
@@ -27,7 +32,11 @@ class Listeners:
         if not (settings.allow_http or settings.allow_grpc):
             raise InputError("Nothing to serve: leave one of --allow-http and --allow-grpc true.")
         self._settings = settings
-        self.http = bind("http", settings.http_address, settings.http_port) if settings.allow_http else None
+        self.http: socket.socket | None = None
+        if settings.allow_http:
+            self.http = bind(
+                "http", settings.http_address, settings.http_port, reuse_port=settings.reuse_http_port
+            )
         self.metrics: socket.socket | None = None
         self.grpc: _Running | None = None
         if settings.allow_metrics:

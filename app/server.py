@@ -5,6 +5,7 @@ import contextlib
 import functools
 import gc
 import logging
+import math
 import os
 import signal
 import socket
@@ -29,8 +30,6 @@ from .sockets import BACKLOG, host_and_port
 
 logger = logging.getLogger(__name__)
 
-# Far longer than clients keep idle connections, so they never send on one that we are closing.
-_KEEP_ALIVE_S = 3600
 _LAST_REPLIES_S = 1  # for what was answered to leave, once nothing is pending
 
 
@@ -99,6 +98,8 @@ class _Server(uvicorn.Server):
     async def on_tick(self, counter: int) -> bool:
         self._plane.lateness.beat()
         self._transfers.sweep(TICK_S)
+        if self._listeners.grpc is not None:
+            self._listeners.grpc.sweep(TICK_S)
         return await super().on_tick(counter)
 
     def handle_exit(self, sig: int, frame: FrameType | None) -> None:
@@ -119,7 +120,7 @@ class _Server(uvicorn.Server):
 
     async def _drain(self) -> None:
         """Every port stays open meanwhile, so that a probe sees a server that is alive and not ready."""
-        plane, transfers = self._plane, self._transfers
+        plane = self._plane
         timeout_s = plane.settings.exit_timeout_s
         deadline_s = time.monotonic() + timeout_s
         if plane.pending:
@@ -128,14 +129,18 @@ class _Server(uvicorn.Server):
                 plane.pending,
                 timeout_s,
             )
-        while (
-            plane.pending or transfers.leaving or len(self.server_state.tasks) > transfers.unfinished_bodies
-        ):
+        while self._has_work():
             if self._hurried or time.monotonic() >= deadline_s:
                 logger.warning("Stopped with %d request(s) unfinished.", plane.pending)
                 return
             await asyncio.sleep(TICK_S)
             await self.on_tick(1)
+
+    def _has_work(self) -> bool:
+        transfers, grpc = self._transfers, self._listeners.grpc
+        if self._plane.pending or transfers.leaving or (grpc is not None and grpc.busy):
+            return True
+        return len(self.server_state.tasks) > transfers.unfinished_bodies
 
 
 async def _serve(settings: ServerSettings, registry: Registry, listeners: Listeners) -> None:
@@ -157,13 +162,13 @@ async def _serve(settings: ServerSettings, registry: Registry, listeners: Listen
         server_header=False,
         date_header=False,
         backlog=BACKLOG,
-        timeout_keep_alive=_KEEP_ALIVE_S,
+        timeout_keep_alive=math.ceil(settings.idle_timeout_s),
         timeout_graceful_shutdown=_LAST_REPLIES_S,
     )
     if settings.allow_grpc:
         await listeners.start_grpc(plane)
-    for flag in settings.ignored_flags:
-        logger.warning("Ignored, since it has no meaning here: %s", flag)
+    for warning in settings.flag_warnings:
+        logger.warning("%s", warning)
     logger.info(
         "Simulated NPU: policy %s, mechanism %s, speed %s. Outputs are made up. Live page: /  Routes: /docs",
         settings.config.policy_name,
@@ -172,7 +177,7 @@ async def _serve(settings: ServerSettings, registry: Registry, listeners: Listen
     )
     logger.info("Models: %s", ", ".join(registry.names()) or "none yet")
     polling = asyncio.create_task(_follow_repositories(settings, registry))
-    with contextlib.closing(plane.npu), contextlib.closing(runs):
+    with contextlib.closing(plane.npu), contextlib.closing(runs), contextlib.closing(plane.workers):
         await _Server(config, plane, runs, listeners, transfers).serve(listeners.sockets)
     polling.cancel()
 

@@ -1,12 +1,24 @@
 """Everything that `prema serve` can be told."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from npu_sim.config import SimConfig
 
 from .plane.faults import Faults
-from .plane.limits import MAX_BODY_BYTES, MAX_PENDING_REQUESTS, MAX_UPLOAD_BYTES, TRANSFER_TIMEOUT_S
+from .plane.limits import (
+    IDLE_TIMEOUT_S,
+    LARGEST_MESSAGE_BYTES,
+    MAX_BODY_BYTES,
+    MAX_MESSAGE_BYTES,
+    MAX_OUTPUT_BYTES,
+    MAX_PENDING_REQUESTS,
+    MAX_STREAMS,
+    MAX_UPLOAD_BYTES,
+    TRANSFER_TIMEOUT_S,
+)
+from .restrictions import Restriction
 
 HTTP_PORT, GRPC_PORT, METRICS_PORT = 8000, 8001, 8002
 
@@ -31,6 +43,10 @@ class ServerSettings:
     http_address: str = "127.0.0.1"
     http_port: int = HTTP_PORT
     max_body_bytes: int = MAX_BODY_BYTES
+    grpc_max_input_bytes: int | None = None
+    max_output_bytes: int = MAX_OUTPUT_BYTES
+    max_streams: int = MAX_STREAMS
+    idle_timeout_s: float = IDLE_TIMEOUT_S
     max_pending_requests: int = MAX_PENDING_REQUESTS
     transfer_timeout_s: float = TRANSFER_TIMEOUT_S
     allow_grpc: bool = True
@@ -41,8 +57,27 @@ class ServerSettings:
     metrics_port: int | None = None
     allow_control: bool = False
     faults: Faults = Faults()  # noqa: RUF009 (immutable)
-    ignored_flags: tuple[str, ...] = ()
+    allowed_origins: tuple[str, ...] = ()
+    server_name: str = "prema"
+    reuse_http_port: bool = False
+    reuse_grpc_port: bool = False
+    http_restrictions: Mapping[str, Restriction] = field(default_factory=dict)
+    grpc_restrictions: Mapping[str, Restriction] = field(default_factory=dict)
+    grpc_options: tuple[tuple[str, int], ...] = ()  # under gRPC's own names
+    flag_warnings: tuple[str, ...] = ()  # one for each of Triton's flags that was given and is ignored
 
     @property
     def max_upload_bytes(self) -> int:
         return max(MAX_UPLOAD_BYTES, 2 * self.max_body_bytes)
+
+    @property
+    def max_message_bytes(self) -> int:
+        """The largest gRPC request. Unless it was named, it is no less than the largest HTTP one."""
+        if self.grpc_max_input_bytes is not None:
+            return self.grpc_max_input_bytes
+        return min(max(MAX_MESSAGE_BYTES, self.max_body_bytes), LARGEST_MESSAGE_BYTES)
+
+    @property
+    def max_undecoded_bytes(self) -> int:
+        """The most that gRPC requests may hold between them while they wait for a worker."""
+        return max(MAX_UPLOAD_BYTES, 2 * self.max_message_bytes)

@@ -13,10 +13,12 @@ def host_and_port(host: str, port: int) -> str:
     return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
 
 
-def bind(kind: str, address: str, port: int) -> socket.socket:
+def bind(kind: str, address: str, port: int, *, reuse_port: bool = False) -> socket.socket:
+    if reuse_port and not hasattr(socket, "SO_REUSEPORT"):
+        raise InputError(f"This system cannot share a port. Leave out --reuse-{kind}-port.")
     try:
         family, _, _, _, target = socket.getaddrinfo(address, port, type=socket.SOCK_STREAM)[0]
-        listener = socket.create_server(target[:2], family=family, backlog=BACKLOG)
+        listener = socket.create_server(target[:2], family=family, backlog=BACKLOG, reuse_port=reuse_port)
         # Connections inherit it. Without it a reply's body can wait 40 ms behind its headers.
         listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         return listener

@@ -3,24 +3,28 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from google.protobuf.message import DecodeError
+from tritonclient.grpc import service_pb2
 
 from ..plane.errors import BadRequestError
-from ..plane.limits import MAX_RANK, MAX_TYPED_VALUES
+from ..plane.limits import MAX_ID_LENGTH, MAX_RANK, MAX_TYPED_STRINGS, PARSED_AT_ONCE_BYTES
 from ..plane.request import (
     InferRequest,
     Input,
     RequestedOutput,
+    check_and_drop_contents,
+    has_many_strings,
     read_parameters,
     unreadable_shape,
     whole_number,
 )
 from ..plane.tensors import pack_strings
+from .framing import framed, split_off
 
 if TYPE_CHECKING:
     from collections.abc import Mapping, Sequence
-
-    from npu_sim.models.model import Model
 
     from ..plane.outputs import Output
 
@@ -35,10 +39,71 @@ _CONTENTS_FIELDS = {
     "FP64": "fp64_contents",
     "BYTES": "bytes_contents",
 }
+_RAW_INPUT_FIELD = service_pb2.ModelInferRequest.RAW_INPUT_CONTENTS_FIELD_NUMBER
+_RAW_OUTPUT_FIELD = service_pb2.ModelInferResponse.RAW_OUTPUT_CONTENTS_FIELD_NUMBER
 
 
-def decode_request(model: Model, message: Any) -> InferRequest:
-    raw = message.raw_input_contents
+class Decoded(NamedTuple):
+    """A ModelInferRequest. Even a faulty one has an id to answer to, and a model to look up first."""
+
+    id: str
+    model_name: str
+    model_version: str
+    request_or_fault: InferRequest | str
+
+    def request(self) -> InferRequest:
+        if isinstance(self.request_or_fault, str):
+            raise BadRequestError(self.request_or_fault)
+        return self.request_or_fault
+
+
+def parse(message_type: Any, wire: bytes) -> Any:
+    try:
+        return message_type.FromString(wire)
+    except DecodeError:
+        raise BadRequestError(f"the call must carry one well-formed {message_type.DESCRIPTOR.name}") from None
+
+
+def decode_quickly(wire: bytes) -> Decoded | None:
+    """None if it would take long enough to hold up other replies: a worker then calls `decode_checked`."""
+    if len(wire) <= PARSED_AT_ONCE_BYTES:
+        message = parse(service_pb2.ModelInferRequest, wire)
+        return _decode(message, message.raw_input_contents)
+    parts = split_off(_RAW_INPUT_FIELD, wire)
+    if parts is None:
+        return None
+    others, raw = parts
+    if sum(map(len, others)) > PARSED_AT_ONCE_BYTES:
+        return None
+    decoded = _decode(parse(service_pb2.ModelInferRequest, b"".join(others)), raw)
+    request = decoded.request_or_fault
+    return None if isinstance(request, InferRequest) and has_many_strings(request) else decoded
+
+
+def decode_checked(wire: bytes) -> Decoded:
+    """The request, with its tensors' contents checked and dropped."""
+    message = parse(service_pb2.ModelInferRequest, wire)
+    decoded = _decode(message, message.raw_input_contents)
+    if isinstance(decoded.request_or_fault, InferRequest):
+        try:
+            check_and_drop_contents(decoded.request_or_fault)
+        except BadRequestError as error:
+            return decoded._replace(request_or_fault=str(error))
+    return decoded
+
+
+def _decode(message: Any, raw: Sequence[bytes | memoryview]) -> Decoded:
+    request: InferRequest | str
+    try:
+        request = _decode_request(message, raw)
+    except BadRequestError as error:
+        request = str(error)
+    # An id that is too long is refused, and the refusal need not carry all of it.
+    return Decoded(message.id[: MAX_ID_LENGTH + 1], message.model_name, message.model_version, request)
+
+
+def _decode_request(message: Any, raw: Sequence[bytes | memoryview]) -> InferRequest:
+    """Its outputs are only those that the message names."""
     inputs = []
     raw_used = 0
     for entry in message.inputs:
@@ -48,7 +113,7 @@ def decode_request(model: Model, message: Any) -> InferRequest:
             if raw:
                 raise BadRequestError(
                     f"contents field must not be specified when using raw_input_contents for "
-                    f"'{entry.name}' for model '{model.name}'"
+                    f"'{entry.name}' for model '{message.model_name}'"
                 )
             _attach_typed(tensor, entry.contents)
         elif raw and (len(raw) == len(message.inputs) or not shape_only):
@@ -66,20 +131,34 @@ def decode_request(model: Model, message: Any) -> InferRequest:
         inputs.append(tensor)
     if raw_used != len(raw):
         raise BadRequestError(
-            f"expected {raw_used} entries in raw_input_contents for model '{model.name}', "
+            f"expected {raw_used} entries in raw_input_contents for model '{message.model_name}', "
             f"one for each input, got {len(raw)}"
         )
     outputs = [_decode_output(entry) for entry in message.outputs]
-    return InferRequest(
-        message.id,
-        inputs,
-        outputs or [RequestedOutput(spec.name, binary=True) for spec in model.outputs],
-        read_parameters(decode_parameters(message.parameters)),
-    )
+    return InferRequest(message.id, inputs, outputs, read_parameters(decode_parameters(message.parameters)))
 
 
-def encode_result(reply: Any, parameters: Mapping[str, Any], outputs: Sequence[Output]) -> None:
-    """Fill in a ModelInferResponse. Like Triton's, its tensors are always raw."""
+def encode_result(reply: Any, parameters: Mapping[str, Any], outputs: Sequence[Output]) -> bytes:
+    """Fill in a ModelInferResponse and serialise it. Like Triton's, its tensors are always raw."""
+    _describe(reply, parameters, outputs)
+    for output in outputs:
+        reply.raw_output_contents.append(output.contents())
+    wire: bytes = reply.SerializeToString()
+    return wire
+
+
+def encode_large_result(
+    reply: Any, parameters: Mapping[str, Any], outputs: Sequence[Output], contents: Sequence[list[bytes]]
+) -> list[bytes]:
+    """The same message as `encode_result`, in pieces, with no copy made of the outputs' `contents`."""
+    _describe(reply, parameters, outputs)
+    pieces = [reply.SerializeToString()]
+    for tensor in contents:
+        pieces += framed(_RAW_OUTPUT_FIELD, tensor)
+    return pieces
+
+
+def _describe(reply: Any, parameters: Mapping[str, Any], outputs: Sequence[Output]) -> None:
     for key, value in parameters.items():
         if isinstance(value, str):
             reply.parameters[key].string_param = value
@@ -87,7 +166,6 @@ def encode_result(reply: Any, parameters: Mapping[str, Any], outputs: Sequence[O
             reply.parameters[key].int64_param = value
     for output in outputs:
         reply.outputs.add(name=output.name, datatype=output.datatype, shape=output.shape)
-        reply.raw_output_contents.append(output.contents())
 
 
 def decode_parameters(parameters: Any) -> dict[str, Any]:
@@ -118,7 +196,7 @@ def _tensor_parameters(entry: Any, kind: str) -> dict[str, Any]:
     return parameters
 
 
-def _attach_raw(tensor: Input, contents: bytes) -> None:
+def _attach_raw(tensor: Input, contents: bytes | memoryview) -> None:
     tensor.size_bytes = len(contents)
     if tensor.datatype == "BYTES":
         tensor.packed_strings = contents
@@ -131,12 +209,12 @@ def _attach_typed(tensor: Input, contents: Any) -> None:
             raise BadRequestError(
                 f"input '{tensor.name}' has {field.name}, but {tensor.datatype} data goes in {expected}"
             )
-        if len(values) > MAX_TYPED_VALUES:
-            raise BadRequestError(
-                f"input '{tensor.name}' exceeds the limit of {MAX_TYPED_VALUES} values in 'contents'. "
-                "Send it in 'raw_input_contents'"
-            )
-        if tensor.datatype == "BYTES":
+        if tensor.datatype != "BYTES":
+            tensor.values = values
+        elif len(values) <= MAX_TYPED_STRINGS:
             _attach_raw(tensor, pack_strings(values))
         else:
-            tensor.values = list(values)
+            raise BadRequestError(
+                f"input '{tensor.name}' exceeds the limit of {MAX_TYPED_STRINGS} strings in 'contents'. "
+                "Send it in 'raw_input_contents'"
+            )

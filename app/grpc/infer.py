@@ -1,81 +1,84 @@
-"""ModelInfer and ModelStreamInfer."""
+"""ModelInfer, and the steps that it shares with ModelStreamInfer."""
 
 from __future__ import annotations
 
-import asyncio
-import contextlib
 from typing import TYPE_CHECKING, Any
 
-import grpc
 from tritonclient.grpc import service_pb2
 
-from ..plane.errors import ServingError
-from .codec import decode_request, encode_result
-from .wire import Context, MessageReader, parse, refuse
+from ..plane.budget import Budget
+from ..plane.errors import OUT_OF_MEMORY, ServingError, UnavailableError
+from ..plane.large_replies import is_large, join, make_pieces
+from ..plane.request import RequestedOutput
+from .codec import decode_checked, decode_quickly, encode_large_result, encode_result
+from .framing import framed
+from .wire import Context, MessageReader, checked_message, refuse
 
 if TYPE_CHECKING:
+    from collections.abc import Mapping, Sequence
+
+    from ..plane.outputs import Output
     from ..plane.service import DataPlane, Inference
+    from .outbox import Lane, Outbox
 
-MAX_STREAM_IN_FLIGHT = 4096  # past this a stream is not read, so its client is held back
-
-
-async def infer(plane: DataPlane, reader: MessageReader, _requests: object, context: Context) -> bytes:
-    """gRPC cancels this task on a hang-up or a passed deadline, and `plane.wait` then cancels the job."""
-    reply = service_pb2.ModelInferResponse()
-    try:
-        inference = _begin(plane, await reader.read(context), reply)
-        await plane.wait(inference)
-        encode_result(reply, plane.result(inference), inference.outputs)
-    except ServingError as error:
-        await refuse(context, error)
-    wire: bytes = reply.SerializeToString()
-    return wire
+_INFER_RESPONSE_FIELD = service_pb2.ModelStreamInferResponse.INFER_RESPONSE_FIELD_NUMBER
 
 
-async def stream_infer(plane: DataPlane, _requests: object, context: Context) -> None:
-    await _Stream(plane, context).serve()
+class InferCalls:
+    """Takes inference messages to the data plane, and makes their replies."""
 
+    def __init__(self, plane: DataPlane, outbox: Outbox) -> None:
+        self.plane = plane
+        self.outbox = outbox
+        self._reader = MessageReader(plane.settings.transfer_timeout_s)
+        self._undecoded = Budget(plane.settings.max_undecoded_bytes, "--grpc-max-input-size")
 
-class _Stream:
-    """Requests arrive in the order sent, and each is answered as it ends. An error ends only its request."""
-
-    def __init__(self, plane: DataPlane, context: Context) -> None:
-        self._plane = plane
-        self._context = context
-        self._room = asyncio.Semaphore(MAX_STREAM_IN_FLIGHT)
-        self._writing = asyncio.Lock()  # gRPC allows one write at a time
-
-    async def serve(self) -> None:
-        async with asyncio.TaskGroup() as answers:
-            while await self._room.acquire() and isinstance(wire := await self._context.read(), bytes):
-                answers.create_task(self._answer([wire]))
-
-    async def _answer(self, unread: list[bytes]) -> None:
-        """The message comes in a list, so that it can be let go of while the job waits."""
-        response = service_pb2.ModelStreamInferResponse()
-        reply = response.infer_response
-        # Only a decoupled model sends more than one response, or an empty last one.
-        reply.parameters["triton_final_response"].bool_param = True
+    async def infer(self, _requests: object, context: Context) -> bytes:
+        """gRPC cancels this task on a hang-up or a passed deadline, and `plane.wait` then cancels the job."""
+        reply = service_pb2.ModelInferResponse()
         try:
-            inference = _begin(self._plane, unread.pop(), reply)
-            await self._plane.wait(inference)
-            parameters, outputs = self._plane.result(inference), inference.outputs
+            inference = await self.begin(await self._reader.read(context), reply)
+            await self.plane.wait(inference)
+            lane, wire = await self.encode(reply, self.plane.result(inference), inference.outputs)
         except ServingError as error:
-            response.error_message = str(error)
-            parameters, outputs = {}, []
-        async with self._writing:
-            # Made only now: a client that reads slowly must not pile up output tensors here.
-            encode_result(reply, parameters, outputs)
-            # A write fails if the client has just gone; gRPC is then about to cancel the whole stream.
-            with contextlib.suppress(grpc.aio.InternalError):
-                await self._context.write(response.SerializeToString())
-        self._room.release()
+            await refuse(context, error)
+        return self.outbox.add_last(context, lane, wire)
+
+    async def begin(self, received: object, reply: Any) -> Inference:
+        """Submit the request and address its reply. Nothing keeps the input tensors afterwards."""
+        limit_bytes = self.plane.settings.max_message_bytes
+        wire = checked_message(received, limit_bytes, "Send a smaller batch, or raise --grpc-max-input-size")
+        decoded = decode_quickly(wire)
+        if decoded is None:
+            with self._undecoded.holding(len(wire)):
+                decoded = await self.plane.workers.call(len(wire), decode_checked, wire)
+        reply.id = decoded.id
+        model = self.plane.registry.find(decoded.model_name, decoded.model_version)
+        reply.model_name, reply.model_version = model.name, str(model.version)
+        request = decoded.request()
+        if not request.outputs:
+            request.outputs = [RequestedOutput(spec.name, binary=True) for spec in model.outputs]
+        return self.plane.begin(model, request)
+
+    async def encode(
+        self, reply: Any, parameters: Mapping[str, Any], outputs: Sequence[Output], *, streamed: bool = False
+    ) -> tuple[Lane, bytes]:
+        """The reply's bytes, once there is room for them. Add them to the outbox before the next `await`."""
+        outbox = self.outbox
+        if is_large(outputs):
+            async with outbox.room(outbox.large, sum(output.size_bytes for output in outputs)):
+                contents = await make_pieces(outputs, self.plane.workers)
+                pieces = encode_large_result(reply, parameters, outputs, contents)
+                try:
+                    return outbox.large, await join(_in_stream_response(pieces) if streamed else pieces)
+                except MemoryError:
+                    raise UnavailableError(OUT_OF_MEMORY) from None
+        if not outbox.small.has_room():
+            async with outbox.room(outbox.small, 0):
+                pass
+        wire = encode_result(reply, parameters, outputs)
+        return outbox.small, b"".join(_in_stream_response([wire])) if streamed else wire
 
 
-def _begin(plane: DataPlane, wire: object, reply: Any) -> Inference:
-    """Submit the request and address its reply. Nothing keeps the input tensors afterwards."""
-    message = parse(service_pb2.ModelInferRequest, wire)
-    reply.id = message.id
-    model = plane.registry.find(message.model_name, message.model_version)
-    reply.model_name, reply.model_version = model.name, str(model.version)
-    return plane.begin(model, decode_request(model, message))
+def _in_stream_response(pieces: list[bytes]) -> list[bytes]:
+    return framed(_INFER_RESPONSE_FIELD, pieces)

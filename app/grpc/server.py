@@ -8,16 +8,18 @@ import grpc
 
 from npu_sim.errors import InputError
 
+from ..plane.limits import LARGEST_MESSAGE_BYTES
 from ..sockets import bind, host_and_port
+from .infer import InferCalls
+from .outbox import Outbox
 from .service import handlers
+from .stream import Streams
 
 if TYPE_CHECKING:
     from ..plane.service import DataPlane
 
 _MAX_UNREAD_CALLS = 100_000
-_LARGEST_MESSAGE_BYTES = 2**31 - 1  # that gRPC can be told of
 _OPTIONS = (
-    ("grpc.so_reuseport", 0),  # or a second server would silently take half of the connections
     # By default gRPC starts cancelling calls once a burst of 1,000 waits for the loop.
     ("grpc.server.max_pending_requests", _MAX_UNREAD_CALLS),
     ("grpc.server.max_pending_requests_hard_limit", _MAX_UNREAD_CALLS),
@@ -25,9 +27,23 @@ _OPTIONS = (
 
 
 class GrpcServer:
-    def __init__(self, server: grpc.aio.Server, port: int) -> None:
+    """A running gRPC listener."""
+
+    def __init__(self, server: grpc.aio.Server, port: int, outbox: Outbox, streams: Streams) -> None:
         self._server = server
         self.port = port
+        self._outbox = outbox
+        self._streams = streams
+
+    @property
+    def busy(self) -> bool:
+        """Whether any reply has yet to leave."""
+        return self._outbox.busy
+
+    def sweep(self, step_s: float) -> None:
+        """Let `step_s` pass for unread replies and idle streams, and end those whose time is up."""
+        self._outbox.sweep(step_s, self.port)
+        self._streams.sweep(step_s)
 
     async def stop(self, grace_s: float) -> None:
         """Refuse new calls, and cancel those still open after `grace_s`."""
@@ -36,13 +52,24 @@ class GrpcServer:
 
 async def start_grpc(plane: DataPlane, address: str, port: int) -> GrpcServer:
     """Port 0 picks a free one."""
-    with bind("grpc", address, port) as trial:  # gRPC would log a failure, and not tell us why
+    settings = plane.settings
+    # gRPC would log a failure, and not tell us why.
+    with bind("grpc", address, port, reuse_port=settings.reuse_grpc_port) as trial:
         host = trial.getsockname()[0]
-    size = ("grpc.max_receive_message_length", min(plane.settings.max_body_bytes, _LARGEST_MESSAGE_BYTES))
-    server = grpc.aio.server(handlers=handlers(plane), options=(*_OPTIONS, size))
+    options = (
+        *_OPTIONS,
+        *settings.grpc_options,
+        # On by default, so a second server would silently take half of the connections.
+        ("grpc.so_reuseport", int(settings.reuse_grpc_port)),
+        # Well above our own limit, because gRPC's refusal cannot name the flag that raises it.
+        ("grpc.max_receive_message_length", min(settings.max_undecoded_bytes, LARGEST_MESSAGE_BYTES)),
+    )
+    calls = InferCalls(plane, Outbox(plane))
+    streams = Streams(calls)
+    server = grpc.aio.server(handlers=handlers(calls, streams), options=options)
     try:
         port = server.add_insecure_port(host_and_port(host, port))
     except RuntimeError:
         raise InputError(f"Port {port} on {address} was taken as we started. Change --grpc-port.") from None
     await server.start()
-    return GrpcServer(server, port)
+    return GrpcServer(server, port, calls.outbox, streams)

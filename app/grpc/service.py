@@ -13,52 +13,67 @@ from tritonclient.grpc import service_pb2
 from ..plane.errors import BadRequestError, ServingError, UnsupportedError
 from ..plane.models import metadata
 from ..plane.request import config_override
-from .codec import decode_parameters
-from .infer import infer, stream_infer
-from .wire import Context, MessageReader, parse, refuse
+from .codec import decode_parameters, parse
+from .restricted import Handler, restricted
+from .wire import Context, MessageReader, checked_message, refuse
 
 if TYPE_CHECKING:
     from collections.abc import Awaitable, Callable
 
     from ..plane.service import DataPlane
+    from .infer import InferCalls
+    from .stream import Streams
 
     # From a request message to its reply, in the form that HTTP sends as JSON.
     _Answer = Callable[[DataPlane, Any], dict[str, Any] | Awaitable[dict[str, Any]]]
 
+_MAX_CALL_BYTES = 2**20  # of any request but an inference
 _SERVING, _NOT_SERVING = 1, 2
 _LOG_FIELDS = {bool: "bool_param", int: "uint32_param", str: "string_param"}
 
 
-def handlers(plane: DataPlane) -> list[grpc.GenericRpcHandler]:
-    methods: dict[str, grpc.RpcMethodHandler[Any, Any]] = {
-        name: grpc.unary_unary_rpc_method_handler(partial(_call, plane, name)) for name in _ANSWERS
-    }
-    # The same on the wire as a unary call, for which gRPC would hold the input tensors to the end.
-    methods["ModelInfer"] = grpc.stream_unary_rpc_method_handler(
-        partial(infer, plane, MessageReader(plane.settings))
+def handlers(calls: InferCalls, streams: Streams) -> list[grpc.GenericRpcHandler]:
+    plane = calls.plane
+    restrictions = plane.settings.grpc_restrictions
+    reader = MessageReader(plane.settings.transfer_timeout_s)  # its own, so that no probe waits for tensors
+
+    def unary(name: str, handler: Handler) -> grpc.RpcMethodHandler[Any, Any]:
+        # The same on the wire as a unary call, whose message gRPC would wait for and hold without limit.
+        return grpc.stream_unary_rpc_method_handler(restricted(name, handler, restrictions))
+
+    methods = {name: unary(name, partial(_call, calls, reader, name)) for name in _ANSWERS}
+    methods["ModelInfer"] = unary("ModelInfer", calls.infer)
+    methods["ModelStreamInfer"] = grpc.stream_stream_rpc_method_handler(
+        restricted("ModelStreamInfer", streams.infer, restrictions)
     )
-    methods["ModelStreamInfer"] = grpc.stream_stream_rpc_method_handler(partial(stream_infer, plane))
-    check: grpc.RpcMethodHandler[Any, Any] = grpc.unary_unary_rpc_method_handler(partial(_health, plane))
+    check = unary("Check", partial(_health, plane, reader))
     return [
         grpc.method_handlers_generic_handler("inference.GRPCInferenceService", methods),
         grpc.method_handlers_generic_handler("grpc.health.v1.Health", {"Check": check}),
     ]
 
 
-async def _call(plane: DataPlane, name: str, wire: bytes, context: Context) -> bytes:
+async def _call(
+    calls: InferCalls, reader: MessageReader, name: str, _requests: object, context: Context
+) -> bytes:
     try:
-        answer = _ANSWERS[name](plane, parse(getattr(service_pb2, f"{name}Request"), wire))
+        wire = checked_message(
+            await reader.read(context), _MAX_CALL_BYTES, "Send no model files or tensors in it"
+        )
+        answer = _ANSWERS[name](calls.plane, parse(getattr(service_pb2, f"{name}Request"), wire))
         document = await answer if inspect.isawaitable(answer) else answer
     except ServingError as error:
         await refuse(context, error)
-    reply: bytes = json_format.ParseDict(
-        document, getattr(service_pb2, f"{name}Response")()
-    ).SerializeToString()
-    return reply
+    reply = json_format.ParseDict(document, getattr(service_pb2, f"{name}Response")())
+    return calls.outbox.add_last(context, calls.outbox.small, reply.SerializeToString())
 
 
-async def _health(plane: DataPlane, _wire: bytes, _context: Context) -> bytes:
+async def _health(plane: DataPlane, reader: MessageReader, _requests: object, context: Context) -> bytes:
     """Readiness, whichever service is named, as in Triton. HealthCheckResponse is one number in field 1."""
+    try:
+        await reader.read(context)
+    except ServingError as error:
+        await refuse(context, error)
     return wrappers_pb2.Int32Value(value=_SERVING if plane.ready else _NOT_SERVING).SerializeToString()
 
 
@@ -123,7 +138,7 @@ def _trace_settings(plane: DataPlane, request: Any) -> dict[str, Any]:
 _ANSWERS: dict[str, _Answer] = {
     "ServerLive": lambda _plane, _request: {"live": True},
     "ServerReady": lambda plane, _request: {"ready": plane.ready},
-    "ServerMetadata": lambda _plane, _request: metadata.server_metadata(),
+    "ServerMetadata": lambda plane, _request: metadata.server_metadata(plane.settings.server_name),
     "ModelReady": lambda plane, request: {"ready": plane.registry.is_ready(request.name, request.version)},
     "ModelMetadata": _model_metadata,
     "ModelConfig": _model_config,

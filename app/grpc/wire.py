@@ -5,10 +5,8 @@ import math
 from typing import Any, NoReturn, TypeAlias
 
 import grpc
-from google.protobuf.message import DecodeError
 
-from ..plane.errors import BadRequestError, ServingError, StalledError
-from ..settings import ServerSettings
+from ..plane.errors import BadRequestError, ServingError, StalledError, TooLargeError
 
 # Messages are parsed by our handlers, not by gRPC, so that a malformed one is an ordinary refusal.
 Context: TypeAlias = "grpc.aio.ServicerContext[bytes, bytes]"
@@ -17,10 +15,12 @@ _CODES = {
     400: grpc.StatusCode.INVALID_ARGUMENT,
     404: grpc.StatusCode.NOT_FOUND,
     408: grpc.StatusCode.DEADLINE_EXCEEDED,
+    413: grpc.StatusCode.RESOURCE_EXHAUSTED,
     501: grpc.StatusCode.UNIMPLEMENTED,
     503: grpc.StatusCode.UNAVAILABLE,
 }
 _MAX_DETAILS_BYTES = 2_000  # they travel percent-encoded in a header, which clients cap at 8 KiB
+_TURNS = 4
 _TURN_S = 5.0
 _STEP_S = 0.25  # time is counted in steps, so that a pause of the server is not held against a client
 
@@ -31,10 +31,9 @@ class MessageReader:
     A turn ends after a while, so that stalled calls do not shut out the rest.
     """
 
-    def __init__(self, settings: ServerSettings) -> None:
-        # Twice its size, since gRPC copies a message to hand it over.
-        self._turns = asyncio.Semaphore(settings.max_upload_bytes // (2 * settings.max_body_bytes))
-        self._timeout_s = settings.transfer_timeout_s
+    def __init__(self, timeout_s: float) -> None:
+        self._turns = asyncio.Semaphore(_TURNS)
+        self._timeout_s = timeout_s
 
     async def read(self, context: Context) -> object:
         reading = None
@@ -61,17 +60,24 @@ async def _wait(reading: asyncio.Future[Any], duration_s: float) -> None:
         await asyncio.wait([reading], timeout=_STEP_S)
 
 
-def parse(message_type: Any, wire: object) -> Any:
-    if isinstance(wire, bytes):
-        try:
-            return message_type.FromString(wire)
-        except DecodeError:
-            pass
-    raise BadRequestError(f"the call must carry one well-formed {message_type.DESCRIPTOR.name}")
+def checked_message(received: object, limit_bytes: int, advice: str) -> bytes:
+    """What a call's `read` gave, if that is a message and within the limit."""
+    if not isinstance(received, bytes):
+        raise BadRequestError("the call must carry one well-formed message, and has none")
+    if len(received) > limit_bytes:
+        raise TooLargeError(
+            f"the message has {len(received)} bytes, and exceeds the limit of {limit_bytes}. {advice}"
+        )
+    return received
+
+
+def status_details(error: ServingError) -> str:
+    """The error's message, cut short, since it may quote any amount of the request."""
+    start = str(error)[:_MAX_DETAILS_BYTES]
+    return start.encode(errors="replace")[:_MAX_DETAILS_BYTES].decode(errors="ignore")
 
 
 async def refuse(context: Context, error: ServingError) -> NoReturn:
     # gRPC keeps what it raises in a cycle, and our frames would keep the whole message with it.
     error.__traceback__ = error.__context__ = None
-    details = str(error).encode(errors="replace")[:_MAX_DETAILS_BYTES].decode(errors="ignore")
-    await context.abort(_CODES.get(error.status, grpc.StatusCode.INTERNAL), details)
+    await context.abort(_CODES.get(error.status, grpc.StatusCode.INTERNAL), status_details(error))

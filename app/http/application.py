@@ -22,6 +22,8 @@ from .body import BodyReader
 from .connections import Transfers
 from .infer import InferRoute
 from .openapi import describe
+from .origins import OriginGuard
+from .restricted import RestrictedRoutes
 from .routes.control import control_routes
 from .routes.diagnostic import diagnostic_routes
 from .routes.npu import npu_routes
@@ -61,9 +63,11 @@ def create_app(
 
     app.openapi = document  # type: ignore[method-assign]
     app.state.body_reader = reader = BodyReader(plane.settings.max_upload_bytes)
-    everything = InferRoute(plane, reader, transfers, app)
+    everything: ASGIApp = InferRoute(plane, reader, transfers, app)
+    if plane.settings.http_restrictions:
+        everything = RestrictedRoutes(everything, plane.settings.http_restrictions)
     if not plane.settings.allow_metrics:
-        return everything
+        return OriginGuard(everything, plane.settings)
     metrics = _metrics_route(plane)
     app.include_router(metrics)
     metrics_only = FastAPI(openapi_url=None, exception_handlers={HTTPException: _routing_error})
@@ -72,7 +76,7 @@ def create_app(
     async def by_port(scope: Scope, receive: Receive, send: Send) -> None:
         await (metrics_only if scope["server"][1] == metrics_port else everything)(scope, receive, send)
 
-    return everything if metrics_port is None else by_port
+    return OriginGuard(everything if metrics_port is None else by_port, plane.settings)
 
 
 async def warm_up(app: ASGIApp) -> None:

@@ -9,7 +9,8 @@ from pydantic import BaseModel, ValidationError
 from starlette.requests import ClientDisconnect, Request
 from starlette.types import Receive
 
-from ..plane.errors import BadRequestError, UnavailableError, UnsupportedError
+from ..plane.budget import Budget
+from ..plane.errors import BadRequestError, UnsupportedError
 from ..plane.limits import MAX_JSON_CONTAINERS, MAX_JSON_VALUES
 
 _ZLIB_WINDOW_BITS = {b"gzip": zlib.MAX_WBITS | 16, b"deflate": zlib.MAX_WBITS}
@@ -42,14 +43,13 @@ class BodyReader:
     """Reads every body, so that it can bound the bytes that they hold between them."""
 
     def __init__(self, budget_bytes: int) -> None:
-        self._budget_bytes = budget_bytes
-        self._held_bytes = 0
+        self.budget = Budget(budget_bytes, "--http-max-input-size")
         self._inflating = asyncio.Lock()
 
     async def read(
         self, headers: dict[bytes, bytes], receive: Receive, limit_bytes: int, advice: str
     ) -> Body:
-        """The body no longer counts once it is returned: use it before the next `await`, or keep it small."""
+        """The body no longer counts once it is returned: to keep a large one past an `await`, hold it in `budget`."""
         # The HTTP parser has already refused a Content-Length that is not a number.
         _check_size(int(headers.get(b"content-length", 0)), limit_bytes, advice)
         chunks = []
@@ -64,35 +64,24 @@ class BodyReader:
                 _check_size(size, limit_bytes, advice)
                 if not message.get("more_body"):
                     break
-                held += self._hold(size - held)
+                held += self.budget.take(size - held)
             encoding = headers.get(b"content-encoding", b"").strip().lower()
             if encoding in (b"", b"identity"):
                 return Body(chunks)
             plain = _decompress(chunks, encoding, min(limit_bytes, _INFLATED_AT_ONCE_BYTES))
             if limit_bytes >= plain.size > _INFLATED_AT_ONCE_BYTES:
                 del plain
-                held += self._hold(size - held)
+                held += self.budget.take(size - held)
                 async with self._inflating:
                     plain = await asyncio.to_thread(_decompress, chunks, encoding, limit_bytes)
             _check_size(plain.size, limit_bytes, advice)
             return plain
         finally:
-            self._held_bytes -= held
-
-    def _hold(self, size_bytes: int) -> int:
-        if self._held_bytes + size_bytes > self._budget_bytes:
-            raise UnavailableError(
-                f"The bodies now arriving fill the server's limit of {self._budget_bytes} bytes. "
-                "Try again, with fewer large requests at once"
-            )
-        self._held_bytes += size_bytes
-        return size_bytes
+            self.budget.give_back(held)
 
 
-def check_json_size(body: Body, header_length: bytes | None) -> None:
+def check_json_size(text: bytes) -> None:
     """Refuse JSON that would take too much memory once parsed. Marks inside strings count too."""
-    given = (header_length or b"").strip()
-    text = body.read(0, int(given) if given.isdigit() and len(given) <= 20 else body.size)
     if text.count(b",") > MAX_JSON_VALUES or text.count(b"[") + text.count(b"{") > MAX_JSON_CONTAINERS:
         raise BadRequestError(
             f"the request's JSON exceeds the limit of {MAX_JSON_VALUES} values, or of "

@@ -4,33 +4,60 @@ import codecs
 import math
 import re
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import orjson
 
-from npu_sim.models.model import Model
+from npu_sim.models.model import Model, TensorSpec
 
 from ..plane.errors import BadRequestError
-from ..plane.limits import MAX_RANK
+from ..plane.limits import MAX_JSON_CONTAINERS, MAX_RANK, PARSED_AT_ONCE_BYTES
 from ..plane.outputs import Output
 from ..plane.request import (
     InferRequest,
     Input,
     Parameters,
     RequestedOutput,
+    check_and_drop_contents,
+    has_many_strings,
     read_parameters,
     unreadable_shape,
     whole_number,
 )
 from ..plane.tensors import DATATYPES, pack_strings
-from .body import Body
+from .body import Body, check_json_size
 
 _STRING_OR_NON_FINITE = re.compile(rb'("(?:[^"\\]++|\\.)*+"?)|NaN|Infinity', re.DOTALL)
 _JSON_NAMES = {str: "a string", list: "an array", dict: "an object", bool: "true or false"}
+_GAP = b"\0"  # marks where an array goes; JSON itself never has this byte
 _NO_PARAMETERS: dict[str, Any] = {}
 
 
-def decode_request(model: Model, body: Body, header_length: bytes | None) -> InferRequest:
+class Signature(NamedTuple):
+    """What decoding needs of a model: little enough to send to a worker with each request."""
+
+    name: str
+    inputs: tuple[TensorSpec, ...]
+    outputs: tuple[TensorSpec, ...]
+    max_batch_size: int
+
+
+def decode_quickly(model: Model, body: Body, header_length: bytes | None) -> InferRequest | None:
+    """None if it would take long enough to hold up other replies: a worker then calls `decode_checked`."""
+    if body.size <= PARSED_AT_ONCE_BYTES:
+        return decode_request(model, body, header_length)
+    if header_length is None or _json_length(header_length, body.size) > PARSED_AT_ONCE_BYTES:
+        return None
+    request = decode_request(model, body, header_length)
+    return None if has_many_strings(request) else request
+
+
+def decode_checked(model: Signature, body: Body, header_length: bytes | None) -> InferRequest:
+    """The request, with its tensors' contents checked and dropped."""
+    return check_and_drop_contents(decode_request(model, body, header_length))
+
+
+def decode_request(model: Model | Signature, body: Body, header_length: bytes | None) -> InferRequest:
     """`header_length` is the value of Inference-Header-Content-Length, if it was sent."""
     json_bytes = body.size if header_length is None else _json_length(header_length, body.size)
     if header_length is not None and json_bytes == 0:
@@ -58,11 +85,7 @@ def encode_reply(
     entries = []
     binary = []
     for output in outputs:
-        entry: dict[str, Any] = {
-            "name": output.name,
-            "datatype": output.datatype,
-            "shape": output.shape,
-        }
+        entry = _entry(output)
         contents = output.contents()
         if output.binary:
             entry["parameters"] = {"binary_data_size": len(contents)}
@@ -70,10 +93,47 @@ def encode_reply(
         else:
             entry["data"] = orjson.Fragment(contents)
         entries.append(entry)
+    return _reply_json(model, request_id, parameters, entries), binary
+
+
+def encode_large_reply(
+    model: Model,
+    request_id: str,
+    parameters: Mapping[str, Any],
+    outputs: Sequence[Output],
+    contents: Sequence[list[bytes]],
+) -> tuple[list[bytes], list[bytes]]:
+    """The same bytes as `encode_reply`, in pieces, with no copy made of the outputs' `contents`."""
+    entries = []
+    binary = []
+    arrays = []
+    for output, pieces in zip(outputs, contents, strict=True):
+        entry = _entry(output)
+        if output.binary:
+            entry["parameters"] = {"binary_data_size": sum(map(len, pieces))}
+            binary += pieces
+        else:
+            entry["data"] = orjson.Fragment(_GAP)
+            arrays.append(pieces)
+        entries.append(entry)
+    first, *after_gaps = _reply_json(model, request_id, parameters, entries).split(_GAP)
+    json = [first]
+    for pieces, after in zip(arrays, after_gaps, strict=True):
+        json += [*pieces, after]
+    return json, binary
+
+
+def _entry(output: Output) -> dict[str, Any]:
+    return {"name": output.name, "datatype": output.datatype, "shape": output.shape}
+
+
+def _reply_json(
+    model: Model, request_id: str, parameters: Mapping[str, Any], entries: list[dict[str, Any]]
+) -> bytes:
     reply: dict[str, Any] = {"id": request_id} if request_id else {}
     reply.update(model_name=model.name, model_version=str(model.version))
     reply.update(parameters=parameters, outputs=entries)
-    return orjson.dumps(reply), binary
+    return orjson.dumps(reply)
 
 
 def _json_length(header: bytes, body_bytes: int) -> int:
@@ -87,6 +147,8 @@ def _json_length(header: bytes, body_bytes: int) -> int:
 
 
 def _parse(text: bytes) -> Any:
+    if len(text) > MAX_JSON_CONTAINERS:
+        check_json_size(text)
     try:
         try:
             return orjson.loads(text)
@@ -148,7 +210,7 @@ def _tensor_parameters(entry: dict[str, Any], where: str) -> dict[str, Any]:
     return parameters
 
 
-def _attach_binary(model: Model, inputs: list[Input], body: Body, offset: int) -> None:
+def _attach_binary(model: Model | Signature, inputs: list[Input], body: Body, offset: int) -> None:
     for tensor in inputs:
         if tensor.size_bytes is None:
             continue
@@ -168,7 +230,7 @@ def _attach_binary(model: Model, inputs: list[Input], body: Body, offset: int) -
         )
 
 
-def _decode_raw(model: Model, body: Body) -> InferRequest:
+def _decode_raw(model: Model | Signature, body: Body) -> InferRequest:
     """The whole body is the model's only input, at batch 1."""
     if len(model.inputs) != 1 or model.inputs[0].dims.count(-1) > 1:
         raise BadRequestError(

@@ -12,11 +12,19 @@ from http import HTTPStatus
 from typing import Any
 
 import orjson
-from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
+from uvicorn.protocols.http.httptools_impl import RequestResponseCycle
 
-from ..plane.limits import MAX_HEAD_BYTES, MAX_PIPELINED, MAX_UNSENT_BYTES, SLOWEST_BYTES_PER_S
+from ..plane.limits import (
+    MAX_HEAD_BYTES,
+    MAX_PIPELINED,
+    MAX_READ_AHEAD_BYTES,
+    MAX_UNSENT_BYTES,
+    SLOWEST_BYTES_PER_S,
+)
+from .upgrades import UpgradeDecliningProtocol
 
 _POLL_S = 0.01
+_MAX_READ_AHEAD_REQUESTS = 1_000
 
 
 class Transfers:
@@ -26,6 +34,7 @@ class Transfers:
         self.timeout_s = timeout_s
         self.arriving: dict[Connection, float] = {}
         self.leaving: dict[Connection, tuple[float, int]] = {}  # also the bytes unsent at the last sweep
+        self.read_ahead_bytes = 0
         self._large_reply = asyncio.Lock()
 
     @property
@@ -69,12 +78,17 @@ class Transfers:
             yield
 
 
-class Connection(HttpToolsProtocol):
+class Connection(UpgradeDecliningProtocol):
+    """One HTTP connection, held to the limits."""
+
     def __init__(self, transfers: Transfers, **uvicorn_arguments: Any) -> None:
         super().__init__(**uvicorn_arguments)
         self._transfers = transfers
         self._unfinished: object = None  # the scope of the request that is part-way here
         self._head_bytes = 0
+        # `cycle` is the latest request to arrive. With pipelining, an earlier one is being answered.
+        self._answering: RequestResponseCycle | None = None
+        self._read_ahead_bytes = 0
 
     @property
     def in_head(self) -> bool:
@@ -88,6 +102,7 @@ class Connection(HttpToolsProtocol):
         self._stop_watching()
         self._transfers.leaving.pop(self, None)
         self._unset_keepalive_if_required()  # after a reset, uvicorn's timer would hold us for an hour
+        self._hang_up()
         super().connection_lost(exc)
 
     def data_received(self, data: bytes) -> None:
@@ -101,7 +116,10 @@ class Connection(HttpToolsProtocol):
             and not (cycle.more_body or self._unfinished or self.pipeline)
         ):
             return  # a whole request in one read, as most are
+        if self.pipeline:
+            self._read_ahead(len(data))
         if len(self.pipeline) > MAX_PIPELINED:
+            self._hang_up()
             self.transport.abort()  # an error now would pass for the reply to an earlier request
         elif self.in_head:
             self._watch(len(data), is_head=True)
@@ -113,7 +131,16 @@ class Connection(HttpToolsProtocol):
         elif self._unfinished:
             self._stop_watching()
 
+    def on_headers_complete(self) -> None:
+        super().on_headers_complete()
+        if not self.pipeline:
+            self._answering = self.cycle
+
     def on_response_complete(self) -> None:
+        if self.pipeline:
+            self._answering = self.pipeline[-1][0]
+        elif self._read_ahead_bytes:
+            self._forget_read_ahead()
         if self._unfinished and self.cycle.response_complete and not self.in_head:
             self._stop_watching()
         super().on_response_complete()
@@ -141,8 +168,30 @@ class Connection(HttpToolsProtocol):
             )
             self.transport.write(head.encode() + body)
             self.transport.close()
-        if self.cycle is not None:
-            self.cycle.disconnected = True  # or its handler might answer as well
+        self._hang_up()  # or a handler might answer as well
+
+    def _hang_up(self) -> None:
+        """Tell the handler that its client has gone, and drop the requests that wait behind it."""
+        self.pipeline.clear()
+        self._forget_read_ahead()
+        if self._answering is not None and not self._answering.response_complete:
+            self._answering.disconnected = True
+            self._answering.message_event.set()
+
+    def _read_ahead(self, size_bytes: int) -> None:
+        """uvicorn stops reading at a pipelined request, but a hang-up shows only after all that was sent."""
+        transfers = self._transfers
+        self._read_ahead_bytes += size_bytes
+        transfers.read_ahead_bytes += size_bytes
+        if (
+            transfers.read_ahead_bytes < MAX_READ_AHEAD_BYTES
+            and len(self.pipeline) < _MAX_READ_AHEAD_REQUESTS
+        ):
+            self.flow.resume_reading()
+
+    def _forget_read_ahead(self) -> None:
+        self._transfers.read_ahead_bytes -= self._read_ahead_bytes
+        self._read_ahead_bytes = 0
 
     def _watch(self, size_bytes: int, *, is_head: bool) -> None:
         transfers = self._transfers

@@ -4,19 +4,25 @@ It carries nearly all the traffic, and FastAPI's routing would cost more than th
 """
 
 import asyncio
-import math
 import re
 
 import orjson
 from starlette.requests import ClientDisconnect
 from starlette.types import ASGIApp, Receive, Scope, Send
 
-from ..plane.errors import STOPPED, QueueError, ServingError, UnavailableError, UnsupportedError
-from ..plane.limits import MAX_JSON_CONTAINERS
+from ..plane.errors import (
+    OUT_OF_MEMORY,
+    STOPPED,
+    QueueError,
+    ServingError,
+    UnavailableError,
+    UnsupportedError,
+)
+from ..plane.large_replies import is_large, join, make_pieces
 from ..plane.pacing.live import Ticket
 from ..plane.service import DataPlane, Inference
-from .body import BodyReader, check_json_size
-from .codec import decode_request, encode_reply
+from .body import BodyReader
+from .codec import Signature, decode_checked, decode_quickly, encode_large_reply, encode_reply
 from .compression import choose_encoding, compress
 from .connections import Transfers
 
@@ -24,8 +30,10 @@ _PATH = re.compile(r"/v2/models/([^/]+)(?:/versions/([0-9]+))?/infer")
 _HEADER_LENGTH = b"inference-header-content-length"
 _JSON = (b"content-type", b"application/json")
 _BINARY = (b"content-type", b"application/octet-stream")
-_SIZE_ADVICE = "Send a smaller batch, or mark inputs with the parameter 'shape_only' and leave out their data"
-_LARGE_REPLY_ELEMENTS = 2**15
+_SIZE_ADVICE = (
+    "Raise --http-max-input-size, send a smaller batch, "
+    "or mark inputs with the parameter 'shape_only' and leave out their data"
+)
 
 _Headers = list[tuple[bytes, bytes]]
 
@@ -59,7 +67,7 @@ class InferRoute:
                 )
             except MemoryError:
                 status, headers = 503, [_JSON]
-                body = orjson.dumps({"error": "The server has too little memory for this request"})
+                body = orjson.dumps({"error": OUT_OF_MEMORY})
             except ClientDisconnect:
                 return
         headers.append((b"content-length", b"%d" % len(body)))
@@ -71,36 +79,31 @@ class InferRoute:
     ) -> tuple[_Headers, bytes]:
         headers = dict(scope["headers"])
         body = await self._reader.read(headers, receive, self._plane.settings.max_body_bytes, _SIZE_ADVICE)
-        if body.size > MAX_JSON_CONTAINERS:
-            check_json_size(body, headers.get(_HEADER_LENGTH))
         model = self._plane.registry.find(name, version)
-        request = decode_request(model, body, headers.get(_HEADER_LENGTH))
+        header_length = headers.get(_HEADER_LENGTH)
+        request = decode_quickly(model, body, header_length)
+        if request is None:
+            signature = Signature(model.name, model.inputs, model.outputs, model.max_batch_size)
+            with self._reader.budget.holding(body.size):
+                request = await self._plane.workers.call(
+                    body.size, decode_checked, signature, body, header_length
+                )
+            model = self._plane.registry.find(name, version)  # it may have been unloaded meanwhile
         inference = self._plane.begin(model, request)
         request_id = request.id
         del body, request  # a long queue must not hold its input tensors
         await self._wait(inference, receive)
-        if inference.ticket.job.status == "ok":
-            for output in inference.outputs:
-                if math.prod(output.shape) > _LARGE_REPLY_ELEMENTS:
-                    async with self._transfers.room_for_large_reply():
-                        return await self._reply(inference, request_id, headers)
-        return await self._reply(inference, request_id, headers)
-
-    async def _reply(
-        self, inference: Inference, request_id: str, headers: dict[bytes, bytes]
-    ) -> tuple[_Headers, bytes]:
-        parameters = self._plane.result(inference)
-        json, binary = encode_reply(
-            inference.ticket.job.work.model, request_id, parameters, inference.outputs
-        )
+        parameters, outputs = self._plane.result(inference), inference.outputs
+        if is_large(outputs):
+            async with self._transfers.room_for_large_reply():
+                contents = await make_pieces(outputs, self._plane.workers)
+                pieces, binary = encode_large_reply(model, request_id, parameters, outputs, contents)
+                json_bytes = sum(map(len, pieces)) if binary else None
+                return await _reply(await join(pieces + binary), json_bytes, headers)
+        json, binary = encode_reply(model, request_id, parameters, outputs)
         if binary:
-            reply_headers, reply = [_BINARY, (_HEADER_LENGTH, b"%d" % len(json))], b"".join([json, *binary])
-        else:
-            reply_headers, reply = [_JSON], json
-        if (accepted := headers.get(b"accept-encoding")) and (encoding := choose_encoding(accepted)):
-            reply_headers.append((b"content-encoding", encoding))
-            reply = await compress(reply, encoding)
-        return reply_headers, reply
+            return await _reply(b"".join([json, *binary]), len(json), headers)
+        return await _reply(json, None, headers)
 
     async def _wait(self, inference: Inference, receive: Receive) -> None:
         # At full speed one turn of the loop is enough, which saves a task for each request.
@@ -119,6 +122,15 @@ class InferRoute:
         while (await receive())["type"] != "http.disconnect":
             pass
         self._plane.npu.cancel(ticket)
+
+
+async def _reply(body: bytes, json_bytes: int | None, headers: dict[bytes, bytes]) -> tuple[_Headers, bytes]:
+    """`json_bytes` is None unless binary tensors follow the JSON. `headers` are the request's."""
+    reply_headers = [_JSON] if json_bytes is None else [_BINARY, (_HEADER_LENGTH, b"%d" % json_bytes)]
+    if (accepted := headers.get(b"accept-encoding")) and (encoding := choose_encoding(accepted)):
+        reply_headers.append((b"content-encoding", encoding))
+        body = await compress(body, encoding)
+    return reply_headers, body
 
 
 def _error_headers(error: ServingError) -> _Headers:

@@ -33,7 +33,7 @@ class Metrics(Collector):
     def __init__(self, plane: DataPlane) -> None:
         self._plane = plane
         self._statistics = plane.statistics
-        self._older = self._newer = _Reading(time.monotonic(), *plane.npu.usage())
+        self._older = self._newer = _Reading(time.perf_counter(), *plane.npu.usage())
         self._registry = CollectorRegistry()
         self._registry.register(self)
 
@@ -92,7 +92,7 @@ class Metrics(Collector):
         yield _family("nv_inference_pending_request_count", "Requests waiting for an NPU", waiting, "gauge")
 
     def _of_npus(self) -> Iterator[Metric]:
-        now = _Reading(time.monotonic(), *self._plane.npu.usage())
+        now = _Reading(time.perf_counter(), *self._plane.npu.usage())
         # The window moves on at most once a second, so scrapers in quick succession all see a real one.
         if now.wall_s - self._newer.wall_s >= _UTILISATION_WINDOW_S:
             self._older, self._newer = self._newer, now

@@ -3,6 +3,7 @@
 from npu_sim.errors import PremaError
 
 STOPPED = "The server stopped before the request had finished"
+OUT_OF_MEMORY = "The server has too little memory for this request"
 
 
 class ServingError(PremaError):
@@ -37,6 +38,10 @@ class QueueError(UnavailableError):
 
 class StalledError(ServingError):
     status = 408
+
+
+class TooLargeError(ServingError):
+    status = 413
 
 
 class ForbiddenError(ServingError):

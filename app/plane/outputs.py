@@ -11,7 +11,7 @@ import numpy as np
 import orjson
 
 from .errors import BadRequestError
-from .limits import MAX_JSON_OUTPUT_ELEMENTS, MAX_OUTPUT_BYTES
+from .limits import MAX_OUTPUT_BYTES
 from .tensors import DATATYPES, pack_strings
 
 if TYPE_CHECKING:
@@ -22,8 +22,10 @@ if TYPE_CHECKING:
     from .request import InferRequest, RequestedOutput
 
 _PATTERN_LENGTH = 1009  # a prime, so that the rows of a tensor differ
-_CACHED_ELEMENTS = 2**15  # with the cache's 256 entries, this bounds its memory
+CACHED_ELEMENTS = 2**15  # with the cache's 256 entries, this bounds its memory
+_PIECE_ELEMENTS = 32 * _PATTERN_LENGTH  # whole patterns, so that every piece is the same
 _STRING_BYTES = 16  # what one made-up string counts for against the limit
+_JSON_VALUE_BYTES = 10  # the same for a number or a boolean as JSON, with its comma
 _CLASS_BYTES = 256  # the same for a classification entry, which is slow to make
 
 
@@ -45,13 +47,39 @@ class Output(NamedTuple):
     def shape(self) -> tuple[int, ...]:
         return self.source_shape if self.top_shape is None else self.top_shape
 
+    @property
+    def size_bytes(self) -> int:
+        """What it counts for against the limit: at least the size of its contents, labels aside."""
+        if self.source_datatype == "BYTES":
+            each_bytes = _STRING_BYTES
+        elif self.binary or self.top_shape:
+            each_bytes = DATATYPES[self.source_datatype].size_bytes
+        else:
+            each_bytes = _JSON_VALUE_BYTES
+        classes = math.prod(self.top_shape) if self.top_shape else 0
+        return math.prod(self.source_shape) * each_bytes + classes * _CLASS_BYTES
+
+    def pieces(self) -> list[bytes]:
+        """`contents` in pieces, which are quick to make because the values repeat. Not for a classification."""
+        repeats, left_over = divmod(math.prod(self.source_shape), _PIECE_ELEMENTS)
+        if not repeats:
+            return [self.contents()]
+        piece = self._replace(source_shape=(_PIECE_ELEMENTS,)).contents()
+        last = self._replace(source_shape=(left_over or _PIECE_ELEMENTS,)).contents()
+        before_last = repeats if left_over else repeats - 1
+        if self.binary:
+            return [*[piece] * before_last, last]
+        return [b"[", *[piece[1:-1] + b","] * before_last, last[1:]]
+
     def contents(self) -> bytes:
         """Triton's binary layout if `binary`, and otherwise a flat JSON array."""
-        small = math.prod(self.source_shape) <= _CACHED_ELEMENTS
+        small = math.prod(self.source_shape) <= CACHED_ELEMENTS
         return _cached_contents(self) if small else _contents(self)
 
 
-def plan_outputs(model: Model, request: InferRequest, batch: int, length: int) -> list[Output]:
+def plan_outputs(
+    model: Model, request: InferRequest, batch: int, length: int, limit_bytes: int = MAX_OUTPUT_BYTES
+) -> list[Output]:
     """The outputs asked for, with `length` along any sequence axis."""
     unseen = {spec.name: spec for spec in model.outputs}
     outputs = []
@@ -64,7 +92,7 @@ def plan_outputs(model: Model, request: InferRequest, batch: int, length: int) -
             )
         batch_axis = (batch,) if model.max_batch_size else ()
         outputs.append(_plan(spec, wanted, batch_axis, _dims(model, spec, request, length)))
-    _check_size(outputs)
+    _check_size(outputs, limit_bytes)
     return outputs
 
 
@@ -99,25 +127,17 @@ def _plan(
     return Output(spec.name, spec.datatype, batch_axis + dims, wanted.binary)
 
 
-def _check_size(outputs: list[Output]) -> None:
-    size_bytes = json_elements = 0
+def _check_size(outputs: list[Output], limit_bytes: int) -> None:
+    size_bytes = 0
     for output in outputs:
-        source = output.source_datatype
-        each_bytes = _STRING_BYTES if source == "BYTES" else DATATYPES[source].size_bytes
-        size_bytes += math.prod(output.source_shape) * each_bytes
-        if output.top_shape:
-            size_bytes += math.prod(output.top_shape) * _CLASS_BYTES
-        if not output.binary:
-            json_elements += math.prod(output.shape)
-    if size_bytes > MAX_OUTPUT_BYTES:
-        raise BadRequestError(
-            f"the outputs would take {size_bytes} bytes, and the limit is {MAX_OUTPUT_BYTES}. "
-            "Use a smaller batch or shape, or ask for fewer outputs"
+        size_bytes += output.size_bytes
+    if size_bytes > limit_bytes:
+        smaller = (
+            "Ask for fewer outputs" if all(each.binary for each in outputs) else "Ask for binary outputs"
         )
-    if json_elements > MAX_JSON_OUTPUT_ELEMENTS:
         raise BadRequestError(
-            f"the outputs have {json_elements} values, and the limit for JSON is "
-            f"{MAX_JSON_OUTPUT_ELEMENTS}. Ask for binary outputs"
+            f"the outputs would take {size_bytes} bytes, and the limit is {limit_bytes}. "
+            f"{smaller}, use a smaller batch or shape, or raise --max-output-size"
         )
 
 

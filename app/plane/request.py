@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from npu_sim.models.model import Model, TensorSpec
 
 from .errors import BadRequestError
-from .limits import MAX_INPUT_ELEMENTS, MAX_RANK
+from .limits import MAX_INPUT_ELEMENTS, MAX_RANK, MAX_TENSORS, STRINGS_CHECKED_AT_ONCE
 from .tensors import DATATYPES, check_packed_strings, check_values
 
 _SCALARS = (bool, int, float, str)
@@ -22,9 +22,10 @@ class Input:
     name: str
     datatype: str
     shape: list[int]
-    values: list[Any] | None = None
+    values: Sequence[Any] | None = None
     size_bytes: int | None = None  # of binary contents, which nothing reads...
-    packed_strings: bytes = b""  # ...except to count the elements of a BYTES tensor
+    packed_strings: bytes | memoryview = b""  # ...except to count the elements of a BYTES tensor
+    fault: str = ""  # what `check_and_drop_contents` found wrong with them
 
 
 class RequestedOutput(NamedTuple):
@@ -127,6 +128,34 @@ def check_inputs(model: Model, inputs: Sequence[Input]) -> tuple[int, int]:
     return batch or 1, next(given) if lengths else 0
 
 
+def has_many_strings(request: InferRequest) -> bool:
+    """Whether counting the elements of its BYTES tensors would hold up other replies."""
+    strings = 0
+    for tensor in request.inputs:
+        if tensor.packed_strings:
+            strings += math.prod(tensor.shape)
+    return strings > STRINGS_CHECKED_AT_ONCE
+
+
+def check_and_drop_contents(request: InferRequest) -> InferRequest:
+    """Do the slow part of `check_inputs` early, and leave a request that is small to pass between processes.
+
+    A fault is only noted, so that `check_inputs` reports the same one first as for a small request.
+    """
+    if max(len(request.inputs), len(request.outputs)) > MAX_TENSORS:
+        raise BadRequestError(f"the request names over {MAX_TENSORS} tensors. Name each of the model's once")
+    for tensor in request.inputs:
+        is_packed = tensor.datatype == "BYTES" and tensor.size_bytes is not None
+        if tensor.datatype in DATATYPES and (tensor.values is not None or is_packed):
+            try:
+                _check_elements(tensor, math.prod(tensor.shape))
+            except BadRequestError as error:
+                tensor.fault = str(error)
+            tensor.size_bytes = None
+        tensor.values, tensor.packed_strings = None, b""
+    return request
+
+
 def _unexpected_input(model: Model, name: str) -> BadRequestError:
     names = [spec.name for spec in model.inputs]
     if name in names:
@@ -174,17 +203,24 @@ def _check_contents(model: Model, tensor: Input) -> None:
     elements = math.prod(tensor.shape)
     if elements > MAX_INPUT_ELEMENTS or max(tensor.shape, default=0) > MAX_INPUT_ELEMENTS:
         raise BadRequestError(f"input '{tensor.name}' is too large: at most {MAX_INPUT_ELEMENTS} elements")
-    if tensor.values is not None:
-        check_values(tensor.name, tensor.datatype, elements, tensor.values)
-    elif tensor.size_bytes is None:
+    if tensor.fault:
+        raise BadRequestError(tensor.fault)
+    if tensor.values is None and tensor.size_bytes is None:
         return
-    elif tensor.datatype == "BYTES":
-        check_packed_strings(tensor.name, elements, tensor.packed_strings)
+    if tensor.values is not None or tensor.datatype == "BYTES":
+        _check_elements(tensor, elements)
     elif tensor.size_bytes != (expected := elements * DATATYPES[tensor.datatype].size_bytes):
         raise BadRequestError(
             f"input byte size mismatch for input '{tensor.name}' for model '{model.name}'. "
             f"Expected {expected}, got {tensor.size_bytes}"
         )
+
+
+def _check_elements(tensor: Input, elements: int) -> None:
+    if tensor.values is not None:
+        check_values(tensor.name, tensor.datatype, elements, tensor.values)
+    else:
+        check_packed_strings(tensor.name, elements, tensor.packed_strings)
 
 
 def _spell(shape: Sequence[int]) -> str:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+import contextlib
 import dataclasses
 import random
 import time
@@ -14,6 +15,7 @@ from npu_sim.scheduling.task import format_pauses
 
 from ..monitoring.recent import RecentTasks
 from ..monitoring.statistics import Statistics
+from ..workers.pool import Workers
 from .diagnostics import Diagnostics
 from .errors import (
     STOPPED,
@@ -31,7 +33,7 @@ from .pacing.live import LiveNpu, Ticket
 from .request import InferRequest, check_inputs
 
 if TYPE_CHECKING:
-    from collections.abc import Iterable
+    from collections.abc import Iterable, Iterator
 
     from npu_sim.models.model import Model
     from npu_sim.scheduling.policies.base import Policy
@@ -64,8 +66,9 @@ class DataPlane:
         self.injector = FaultInjector(settings.faults, settings.seed)
         self.diagnostics = Diagnostics(registry)
         self.lateness = Lateness()
+        self.workers = Workers()
         self.stopping = False
-        self._delayed = 0  # replies held back by an injected delay
+        self._held_back = 0  # replies that wait for an injected delay, or for room to leave
         self._abandoned: asyncio.Future[None] = asyncio.get_running_loop().create_future()
         self._hardware = settings.config.hardware
         registry.on_change = self._models_changed
@@ -77,11 +80,21 @@ class DataPlane:
     @property
     def pending(self) -> int:
         """Requests that were accepted, and whose replies are not yet due."""
-        return self.npu.unfinished + self._delayed
+        return self.npu.unfinished + self._held_back
+
+    @contextlib.contextmanager
+    def holding_back(self) -> Iterator[None]:
+        """Count a request as pending although its job has ended."""
+        self._held_back += 1
+        try:
+            yield
+        finally:
+            self._held_back -= 1
 
     def abandon(self) -> None:
         """Answer every pending request now, with a 503."""
         self._abandoned.set_result(None)
+        self.workers.close()
         self.npu.abandon(UnavailableError(STOPPED))
 
     def begin(self, model: Model, request: InferRequest) -> Inference:
@@ -96,7 +109,9 @@ class DataPlane:
             uniform = random.Random(f"{self.settings.seed}:{self.npu.arrivals}").random()
             output_length = model.lengths.draw_output(input_length or model.lengths.median_input, uniform)
         work = self._work(model, batch, input_length, output_length)
-        outputs = plan_outputs(model, request, batch, work.output_length or input_length)
+        outputs = plan_outputs(
+            model, request, batch, work.output_length or input_length, self.settings.max_output_bytes
+        )
         if self.pending >= self.settings.max_pending_requests:
             self.statistics.record_refusal(model, priority, "REJECTED")
             raise UnavailableError(
@@ -184,28 +199,25 @@ class DataPlane:
         """What each (model, batch, input length, output length) costs. Nothing is run."""
         works = []
         ended_before = self.npu.arrivals - self.npu.unfinished
-        resumed_ns = time.monotonic_ns()
+        resumed_ns = time.perf_counter_ns()
         for index, (name, *sizes) in enumerate(shapes):
             try:
                 works.append(self._work(self.registry.find(name), *sizes))
             except (BadRequestError, NotFoundError) as error:
                 raise type(error)(f"shapes[{index}]: {error}") from None
-            if time.monotonic_ns() - resumed_ns > _QUOTE_SLICE_NS:
+            if time.perf_counter_ns() - resumed_ns > _QUOTE_SLICE_NS:
                 # A live request needs several turns of the loop, so with any about, really pause.
                 await asyncio.sleep(_QUOTE_PAUSE_S if self.npu.arrivals > ended_before else 0)
-                resumed_ns = time.monotonic_ns()
+                resumed_ns = time.perf_counter_ns()
         return works
 
     async def _delay(self, delay_s: float) -> None:
-        due_s = time.monotonic() + delay_s
-        self._delayed += 1
-        try:
-            while (left_s := due_s - time.monotonic()) > 0:  # uvloop's timers can fire early
+        due_s = time.perf_counter() + delay_s
+        with self.holding_back():
+            while (left_s := due_s - time.perf_counter()) > 0:  # uvloop's timers can fire early
                 if self._abandoned.done():
                     raise UnavailableError(STOPPED)
                 await asyncio.wait([self._abandoned], timeout=left_s)
-        finally:
-            self._delayed -= 1
 
     def _record(self, job: Job) -> None:
         self.statistics.record(job)

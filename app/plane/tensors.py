@@ -1,7 +1,7 @@
 """Triton's datatypes, and whether a tensor's contents fit its datatype and shape."""
 
 import struct
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 from .errors import BadRequestError
@@ -36,7 +36,7 @@ DATATYPES: dict[str, Datatype] = {
 }
 
 
-def check_values(name: str, datatype: str, elements: int, values: list[Any]) -> None:
+def check_values(name: str, datatype: str, elements: int, values: Sequence[Any]) -> None:
     """`values` is an input's JSON `data`, flat or nested."""
     _, _, allowed, bounds = DATATYPES[datatype]
     if not allowed:
@@ -59,7 +59,7 @@ def check_values(name: str, datatype: str, elements: int, values: list[Any]) -> 
         )
 
 
-def _flatten(name: str, values: list[Any]) -> tuple[list[Any], set[type]]:
+def _flatten(name: str, values: Sequence[Any]) -> tuple[Sequence[Any], set[type]]:
     """The values in row-major order, and the types among them."""
     for _ in range(MAX_RANK):
         found = set(map(type, values))
@@ -75,7 +75,7 @@ def _flatten(name: str, values: list[Any]) -> tuple[list[Any], set[type]]:
     raise BadRequestError(f"'data' of input '{name}' is nested more than {MAX_RANK} deep")
 
 
-def check_packed_strings(name: str, elements: int, packed: bytes) -> None:
+def check_packed_strings(name: str, elements: int, packed: bytes | memoryview) -> None:
     """`packed` should be exactly `elements` strings, each after its length."""
     offset = count = 0
     while count < elements and offset + _LENGTH_PREFIX.size <= len(packed):

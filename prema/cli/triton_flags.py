@@ -1,26 +1,164 @@
-"""tritonserver's flags that mean nothing to a simulated NPU. They are accepted so that its command lines work."""
+"""tritonserver's flags beyond the everyday ones: those that apply, and a warning for each that does not."""
 
-_BY_PREFIX = {
-    "": "id strict-model-config disable-auto-complete-config rate-limit rate-limit-resource host-policy "
-    "pinned-memory-pool-byte-size response-cache-byte-size min-supported-compute-capability "
-    "buffer-manager-thread-count repoagent-directory enable-peer-access",
-    "allow-": "gpu-metrics cpu-metrics sagemaker vertex-ai client-shm",
-    "backend-": "directory config",
-    "cache-": "directory config",
-    "cuda-": "memory-pool-byte-size virtual-address-size",
-    "grpc-": "header-forward-pattern infer-thread-count infer-allocation-pool-size max-response-pool-size "
-    "use-ssl use-ssl-mutual server-cert server-key root-cert infer-response-compression-level keepalive-time "
-    "keepalive-timeout keepalive-permit-without-calls http2-max-pings-without-data "
-    "http2-min-recv-ping-interval-without-data http2-max-ping-strikes max-connection-age "
-    "max-connection-age-grace restricted-protocol",
-    "http-": "thread-count header-forward-pattern restricted-api",
-    "log-": "verbose info warning error format file",
-    "metrics-": "interval-ms config",
-    "model-": "load-thread-count load-retry-count load-gpu-limit namespacing config-name",
-    "reuse-": "http-port grpc-port",
-    "sagemaker-": "address port safe-port-range thread-count",
-    "trace-": "config file level rate count log-frequency",
-    "vertex-ai-": "port thread-count default-model",
+from typing import Any
+
+import click
+
+from prema.cli.options import Decorator, Whole, gathered, option, stacked
+from prema_server.restrictions import read_restrictions
+
+_LARGEST_GRPC_NUMBER = 2**31 - 1
+_COMPRESSION_LEVELS = ("none", "low", "medium", "high")  # in the order of gRPC's numbers for them
+_GRPC_NUMBERS = {
+    "keepalive-time": "grpc.keepalive_time_ms",
+    "keepalive-timeout": "grpc.keepalive_timeout_ms",
+    "http2-max-pings-without-data": "grpc.http2.max_pings_without_data",
+    "http2-min-recv-ping-interval-without-data": "grpc.http2.min_ping_interval_without_data_ms",
+    "http2-max-ping-strikes": "grpc.http2.max_ping_strikes",
+    "max-connection-age": "grpc.max_connection_age_ms",
+    "max-connection-age-grace": "grpc.max_connection_age_grace_ms",
 }
 
-IGNORED_FLAGS = tuple(prefix + name for prefix, names in _BY_PREFIX.items() for name in names.split())
+# What a user should know about each flag that is ignored, and the flags that it is true of.
+_IGNORED = {
+    "gRPC is served without TLS, so a client that uses TLS cannot connect, and one without it can": (
+        "grpc-use-ssl grpc-use-ssl-mutual"
+    ),
+    "gRPC is served without TLS, so no certificate is shown or checked": (
+        "grpc-server-cert grpc-server-key grpc-root-cert"
+    ),
+    "each model is read from config.pbtxt, so clients see that and not the configuration in configs/": (
+        "model-config-name"
+    ),
+    "/metrics keeps its counters of latency, and has no latency summaries or histograms": "metrics-config",
+    "/metrics is worked out when it is read, so its gauges do not step at this interval": "metrics-interval-ms",
+    "/metrics has the same series either way: the simulated NPUs' utilisation, and none of a real GPU or CPU": (
+        "allow-gpu-metrics allow-cpu-metrics"
+    ),
+    "a model with an incomplete configuration still loads, where Triton would refuse it": (
+        "strict-model-config disable-auto-complete-config"
+    ),
+    "models of one name in different repositories are not served side by side": "model-namespacing",
+    "a load that fails is not tried again": "model-load-retry-count",
+    "no load is refused for the GPU that it needs or the memory that it takes": (
+        "model-load-gpu-limit min-supported-compute-capability"
+    ),
+    "no reply is cached, so a repeated request takes its full time and cache hits stay at 0": (
+        "cache-config cache-directory response-cache-byte-size"
+    ),
+    "there is no rate limiter, so --policy alone decides which model runs next": "rate-limit rate-limit-resource",
+    "shared memory is not supported, so a client that registers a region is refused": "allow-client-shm",
+    "headers do not become request parameters, so only those in the request itself count": (
+        "http-header-forward-pattern grpc-header-forward-pattern"
+    ),
+    "SageMaker's port and routes are not served, so its clients cannot connect": (
+        "allow-sagemaker sagemaker-address sagemaker-port sagemaker-safe-port-range sagemaker-thread-count"
+    ),
+    "Vertex AI's port and routes are not served, so its clients cannot connect": (
+        "allow-vertex-ai vertex-ai-port vertex-ai-thread-count vertex-ai-default-model"
+    ),
+    "no backend runs, so clients see none of its settings, default-max-batch-size included": "backend-config",
+    "no backend or repository agent runs, so none can change or refuse a model": (
+        "backend-directory repoagent-directory"
+    ),
+    "no traces are written or sent, and the trace settings that clients read start at their defaults": (
+        "trace-config trace-file trace-level trace-rate trace-count trace-log-frequency"
+    ),
+    "the log stays as it is, on standard error, and the log settings that clients read start at their defaults": (
+        "log-verbose log-info log-warning log-error log-format log-file"
+    ),
+    "it tunes Triton's own threads or memory, whose effect on speed is not simulated": (
+        "http-thread-count grpc-infer-thread-count grpc-infer-allocation-pool-size grpc-max-response-pool-size "
+        "model-load-thread-count buffer-manager-thread-count pinned-memory-pool-byte-size host-policy "
+        "cuda-memory-pool-byte-size cuda-virtual-address-size enable-peer-access"
+    ),
+}
+_CONSEQUENCES = {flag: text for text, flags in _IGNORED.items() for flag in flags.split()}
+# Turned off, these ask for what the server does anyway.
+_OFF_HERE = {
+    "grpc-use-ssl",
+    "grpc-use-ssl-mutual",
+    "strict-model-config",
+    "model-namespacing",
+    "model-load-retry-count",
+    "rate-limit",
+    "allow-client-shm",
+    "allow-cpu-metrics",
+    "allow-sagemaker",
+    "allow-vertex-ai",
+}
+
+
+def _warnings(**given: tuple[str, ...]) -> tuple[str, ...]:
+    warnings = []
+    for name, values in given.items():
+        flag = name.replace("_", "-")
+        if not values or (flag in _OFF_HERE and values[-1].lower() in ("false", "off", "0")):
+            continue
+        warnings.append(f"Ignored --{flag}: {_CONSEQUENCES[flag]}.")
+    return tuple(warnings)
+
+
+def _grpc_options(permit_idle_pings: bool, level: str, **numbers: int | None) -> tuple[tuple[str, int], ...]:
+    """gRPC's own names for the flags given. Its defaults for the others are also Triton's."""
+    options = []
+    for name, value in numbers.items():
+        flag = name.replace("_", "-")
+        # To Triton an age of 0 is no limit.
+        if value is not None and not (value == 0 and flag.startswith("max-connection-age")):
+            options.append((_GRPC_NUMBERS[flag], value))
+            if flag == "keepalive-timeout":  # newer releases of gRPC time every ping by this one
+                options.append(("grpc.http2.ping_timeout_ms", value))
+    if permit_idle_pings:
+        options.append(("grpc.keepalive_permit_without_calls", 1))
+    if level != "none":
+        options.append(("grpc.default_compression_level", _COMPRESSION_LEVELS.index(level)))
+    return tuple(options)
+
+
+def _hidden_switch(flag: str, name: str) -> Decorator:
+    return option(flag, name, type=bool, is_flag=False, flag_value=True, default=False, hidden=True)
+
+
+def _restriction_option(flag: str, name: str, header_prefix: str = "") -> Decorator:
+    def read(_context: click.Context, _parameter: click.Parameter, texts: tuple[str, ...]) -> Any:
+        return read_restrictions(flag, texts, header_prefix)
+
+    return option(flag, name, multiple=True, callback=read, hidden=True)
+
+
+triton_options = stacked(
+    option("--id", "server_name", default="prema", hidden=True),
+    _hidden_switch("--reuse-http-port", "reuse_http_port"),
+    _hidden_switch("--reuse-grpc-port", "reuse_grpc_port"),
+    _restriction_option("--http-restricted-api", "http_restrictions"),
+    _restriction_option("--grpc-restricted-protocol", "grpc_restrictions", "triton-grpc-protocol-"),
+    gathered(
+        "grpc_options",
+        _grpc_options,
+        permit_idle_pings=_hidden_switch("--grpc-keepalive-permit-without-calls", "permit_idle_pings"),
+        level=option(
+            "--grpc-infer-response-compression-level",
+            "level",
+            default="none",
+            type=click.Choice(_COMPRESSION_LEVELS, case_sensitive=False),
+            hidden=True,
+        ),
+        **{
+            flag.replace("-", "_"): option(
+                f"--grpc-{flag}", flag.replace("-", "_"), type=Whole(0, _LARGEST_GRPC_NUMBER), hidden=True
+            )
+            for flag in _GRPC_NUMBERS
+        },
+    ),
+    gathered(
+        "flag_warnings",
+        _warnings,
+        **{
+            flag.replace("-", "_"): click.option(
+                f"--{flag}", is_flag=False, flag_value="true", multiple=True, hidden=True
+            )
+            for flag in _CONSEQUENCES
+        },
+    ),
+)

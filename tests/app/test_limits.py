@@ -27,6 +27,7 @@ def limited(tmp_path_factory):
     write_model(root, "wide", dims=(-1,))
     write_model(root, "endless", latency_ms=600_000)
     limits = ("--max-pending-requests=3", "--transfer-timeout-secs=1", f"--http-max-input-size={BODY_BYTES}")
+    limits += (f"--grpc-max-input-size={BODY_BYTES}", f"--max-output-size={2**25}")
     with serving(root, *limits, "--model-control-mode=explicit", "--load-model=*") as http:
         yield http
         assert http.infer().status_code == 200
@@ -49,7 +50,11 @@ def test_requests_that_never_finish_arriving(limited):
     idle, stalled, release = connect(limited), [connect(limited, part) for part in parts], threading.Event()
     with channel(limited) as rpc:
         call = rpc.stream_unary("/inference.GRPCInferenceService/ModelInfer").future(iter(release.wait, True))
+        other = rpc.stream_unary("/inference.GRPCInferenceService/ModelConfig").future(
+            iter(release.wait, True)
+        )
         assert "--transfer-timeout-secs" in call.details()
+        assert "--transfer-timeout-secs" in other.details()
         release.set()
     for connection in stalled:
         status, body = reply(connection)
@@ -90,12 +95,39 @@ def test_a_reply_that_nobody_reads_is_dropped(limited):
 
 
 def test_the_size_of_a_body_or_message(limited):
-    assert str(BODY_BYTES) in reply(connect(limited, head(BODY_BYTES + 1)))[1]["error"]
+    refusal = reply(connect(limited, head(BODY_BYTES + 1)))[1]["error"]
+    assert f"{BODY_BYTES} bytes. Raise --http-max-input-size" in refusal
     for size_bytes, status in ((BODY_BYTES, 200), (BODY_BYTES + 1, 400)):
         body = gzip.compress(json.dumps({"inputs": INPUTS}).encode().ljust(size_bytes), 1)
         assert limited.post(INFER, content=body, headers={"content-encoding": "gzip"}).status_code == status
     with channel(limited) as rpc:
-        assert start_grpc(rpc, "m", bytes(BODY_BYTES)).code() == grpc.StatusCode.RESOURCE_EXHAUSTED
+        refused = start_grpc(rpc, "m", bytes(BODY_BYTES))
+        assert refused.code() == grpc.StatusCode.RESOURCE_EXHAUSTED
+        assert "--grpc-max-input-size" in refused.details()
+
+
+def test_the_size_of_the_outputs(limited):
+    inputs = [{"name": "IN", "datatype": "FP32", "shape": [1, 2**23 + 1], "parameters": {"shape_only": True}}]
+    status, body = reply(start(limited, "wide", inputs, binary_data_output=True))
+    assert status == 400
+    assert "--max-output-size" in body["error"]
+
+
+@pytest.mark.parametrize("behind", ["one", "later", "large"])
+def test_a_hang_up_behind_pipelined_requests_cancels(limited, behind):
+    def counts():
+        cancelled = limited.metric("nv_inference_request_failure", model="endless", reason="CANCELED")
+        return cancelled, limited.metric("nv_inference_request_success")
+
+    body = json.dumps({"inputs": INPUTS}).encode().ljust(2**22 if behind == "large" else 0)
+    cancelled, succeeded = counts()
+    with start(limited, "endless") as connection:
+        if behind != "one":
+            limited.await_tasks(1)
+        connection.sendall(head(len(body)) + body)
+        limited.await_tasks(1)
+    limited.await_tasks(0)
+    assert counts() == (cancelled + 1, succeeded)
 
 
 @pytest.mark.parametrize(

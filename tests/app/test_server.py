@@ -150,3 +150,17 @@ def test_a_broken_model_stops_the_server_unless_told_otherwise(tmp_path, monkeyp
         # What the server sees if its parent is killed.
         server.process.stdin.close()
         assert server.process.wait(10) == 0
+
+
+def test_time_is_fine_where_the_monotonic_clock_is_coarse(served_repository, tmp_path, monkeypatch):
+    """On Windows it steps by 15.6 ms."""
+    (tmp_path / "sitecustomize.py").write_text(
+        "import time\nfine = time.monotonic_ns\ntime.monotonic_ns = lambda: fine() // 15_625_000 * 15_625_000\n"
+    )
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path))
+    with (
+        ServerProcess("--model-repository", served_repository) as server,
+        httpx.Client(base_url=server.url, trust_env=False) as client,
+    ):
+        arrivals_ns = [infer(client).json()["parameters"]["arrival_ns"] for _ in range(5)]
+    assert any(arrival_ns % 15_625_000 > 1000 for arrival_ns in arrivals_ns)

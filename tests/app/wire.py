@@ -31,8 +31,14 @@ def reply(connection):
         return response.status, json.loads(response.read())
 
 
-def channel(http):
-    return grpc.insecure_channel(http.server.grpc_address, [("grpc.enable_http_proxy", 0)])
+def channel(http, *options):
+    """It has a connection of its own, and takes replies of any size."""
+    own = [
+        ("grpc.enable_http_proxy", 0),
+        ("grpc.use_local_subchannel_pool", 1),
+        ("grpc.max_receive_message_length", -1),
+    ]
+    return grpc.insecure_channel(http.server.grpc_address, [*own, *options])
 
 
 def start_grpc(open_channel, model, contents=bytes(16)):

@@ -34,7 +34,7 @@ def triton_routes(plane: DataPlane) -> APIRouter:
     @router.get("/v2", response_model=schemas.ServerMetadata)
     async def server_metadata() -> dict[str, Any]:
         """The server's name, version and protocol extensions."""
-        return metadata.server_metadata()
+        return metadata.server_metadata(plane.settings.server_name)
 
     @router.get("/v2/health/live")
     async def server_live() -> schemas.Live:

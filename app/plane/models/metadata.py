@@ -22,9 +22,9 @@ _EXTENSIONS = (
 )
 
 
-def server_metadata() -> dict[str, Any]:
+def server_metadata(name: str = "prema") -> dict[str, Any]:
     version = importlib.metadata.version("prema")
-    return {"name": "prema", "version": version, "extensions": list(_EXTENSIONS)}
+    return {"name": name, "version": version, "extensions": list(_EXTENSIONS)}
 
 
 def model_metadata(model: Model, versions: Iterable[str]) -> dict[str, Any]:

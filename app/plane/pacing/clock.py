@@ -25,9 +25,11 @@ class PacedClock:
     """Runs at `speed` times the wall clock.
 
     Every time is worked out from the one start instant, in whole numbers, so errors never add up.
+    The wall clock is `perf_counter`, because on Windows `monotonic` steps by 15.6 ms. An alarm is only
+    ever given a wait, never an instant, so it need not share this clock's origin.
     """
 
-    def __init__(self, speed: float, alarm: Alarm, wall_ns: Callable[[], int] = time.monotonic_ns) -> None:
+    def __init__(self, speed: float, alarm: Alarm, wall_ns: Callable[[], int] = time.perf_counter_ns) -> None:
         self._virtual_step, self._wall_step = Fraction(str(speed)).as_integer_ratio()
         self._alarm = alarm
         self._wall_ns = wall_ns

@@ -22,7 +22,7 @@ class Lateness:
 
     def beat(self) -> None:
         """Called at each tick, so that a pause shows even if no reply was due in it."""
-        before_s, self._beat_s = self._beat_s, time.monotonic()
+        before_s, self._beat_s = self._beat_s, time.perf_counter()
         late_s = 0 if before_s is None else self._beat_s - before_s - TICK_S
         if late_s >= LATE_NS / 1e9:
             self.paused_s += late_s

@@ -1,6 +1,7 @@
 """`prema serve`."""
 
 import math
+import re
 from typing import Any
 
 import click
@@ -16,13 +17,25 @@ from prema.cli.options import (
     seed_option,
     stacked,
 )
-from prema.cli.triton_flags import IGNORED_FLAGS
+from prema.cli.triton_flags import triton_options
 from prema_server.plane.faults import checked_faults
-from prema_server.plane.limits import MAX_BODY_BYTES, MAX_PENDING_REQUESTS, TRANSFER_TIMEOUT_S
+from prema_server.plane.limits import (
+    IDLE_TIMEOUT_S,
+    LARGEST_MESSAGE_BYTES,
+    MAX_BODY_BYTES,
+    MAX_MESSAGE_BYTES,
+    MAX_OUTPUT_BYTES,
+    MAX_PENDING_REQUESTS,
+    MAX_STREAMS,
+    TRANSFER_TIMEOUT_S,
+)
 from prema_server.settings import GRPC_PORT, HTTP_PORT, METRICS_PORT, ServerSettings
 
 # Any faster, and virtual nanoseconds would outgrow 64 bits within days.
 _FASTEST_SPEED = 10_000
+_LARGEST_OUTPUT_BYTES = LARGEST_MESSAGE_BYTES - 2**20  # leaves room for the rest of a gRPC reply
+_ORIGIN = re.compile(r"\*|null|[a-z][a-z0-9+.-]*://([a-z0-9_.-]+|\[[0-9a-f:.]+\])(:[0-9]+)?")
+_DEFAULT_PORTS = {"http": ":80", "https": ":443"}
 
 
 def _switch(flag: str, default: bool, help: str) -> Decorator:
@@ -48,6 +61,21 @@ def _read_speed(context: click.Context, parameter: click.Parameter, text: str) -
     if not 0 < speed <= _FASTEST_SPEED:
         raise click.BadParameter(f"give a number above 0 and up to {_FASTEST_SPEED}, or 'max', not '{text}'.")
     return speed
+
+
+def _read_origins(
+    context: click.Context, parameter: click.Parameter, texts: tuple[str, ...]
+) -> tuple[str, ...]:
+    """Each as a browser would spell it."""
+    origins = []
+    for text in texts:
+        origin = text.lower().removesuffix("/")
+        if not _ORIGIN.fullmatch(origin):
+            raise click.BadParameter(
+                f"give a scheme, host and port with no path, such as http://localhost:3000, or *, not '{text}'."
+            )
+        origins.append(origin.removesuffix(_DEFAULT_PORTS.get(origin.partition(":")[0], "")))
+    return tuple(origins)
 
 
 def _listener(kind: str, port: int) -> Decorator:
@@ -97,17 +125,6 @@ _fault_options = gathered(
     ),
 )
 
-_ignored_options = gathered(
-    "ignored_flags",
-    lambda **given: tuple("--" + name.replace("_", "-") for name, values in given.items() if values),
-    **{
-        name.replace("-", "_"): click.option(
-            f"--{name}", is_flag=False, flag_value="true", multiple=True, hidden=True
-        )
-        for name in IGNORED_FLAGS
-    },
-)
-
 
 @click.command()
 @scheduler_options
@@ -144,7 +161,30 @@ _ignored_options = gathered(
     default=MAX_BODY_BYTES,
     type=Whole(1, 2**62),
     metavar="BYTES",
-    help="Largest body of an infer request, and largest gRPC message.",
+    help="Largest body of an infer request over HTTP.",
+)
+@option(
+    "--grpc-max-input-size",
+    "grpc_max_input_bytes",
+    type=Whole(1, LARGEST_MESSAGE_BYTES),
+    metavar="BYTES",
+    help=f"Largest infer request over gRPC.  [default: {MAX_MESSAGE_BYTES}, or HTTP's if that is more]",
+)
+@option(
+    "--max-output-size",
+    "max_output_bytes",
+    default=MAX_OUTPUT_BYTES,
+    type=Whole(1, _LARGEST_OUTPUT_BYTES),
+    metavar="BYTES",
+    help="Largest total of one request's outputs.",
+)
+@option(
+    "--grpc-max-streams",
+    "max_streams",
+    default=MAX_STREAMS,
+    type=Whole(1),
+    metavar="N",
+    help="Most inference streams open at once.",
 )
 @option(
     "--max-pending-requests",
@@ -160,9 +200,24 @@ _ignored_options = gathered(
     type=Positive(),
     help="How long a client may stall while it sends a request or reads a reply.",
 )
+@option(
+    "--idle-timeout-secs",
+    "idle_timeout_s",
+    default=IDLE_TIMEOUT_S,
+    type=Positive(),
+    help="How long an HTTP connection or a gRPC stream may go without a request.",
+)
+@option(
+    "--allow-origin",
+    "allowed_origins",
+    multiple=True,
+    callback=_read_origins,
+    metavar="ORIGIN",
+    help="Serve the web pages of this origin, such as http://localhost:3000; * is all. May be repeated.",
+)
 @_switch("--allow-control", default=False, help="Let clients switch the scheduler and inject faults.")
 @_fault_options
-@_ignored_options
+@triton_options
 @option(
     "--speed",
     default="1",
@@ -184,8 +239,9 @@ def serve(*, exit_with_stdin: bool, **settings: Any) -> None:
     """Serve Triton's HTTP and gRPC protocols from a simulated NPU.
 
     Timings come from a model of the hardware, and outputs are made up. Every option can also be set
-    in the environment: --http-port is PREMA_HTTP_PORT. tritonserver's other flags are accepted, and logged
-    as ignored.
+    in the environment: --http-port is PREMA_HTTP_PORT. tritonserver's other flags are accepted. Those for
+    keep-alive, connection age, compression, restricted APIs and port reuse apply, and so does --id. For
+    any other, the log says what differs.
     """
     from loadgen.remote.descriptors import raise_open_file_limit
     from prema_server.server import exit_when_stdin_closes, run_server

@@ -9,7 +9,6 @@ import tritonclient.http as triton_http
 from tritonclient.grpc import service_pb2, service_pb2_grpc
 from tritonclient.utils import InferenceServerException, triton_to_np_dtype
 
-from prema_server.plane.limits import MAX_BODY_BYTES
 from prema_server.plane.tensors import DATATYPES
 
 Code = grpc.StatusCode
@@ -137,21 +136,6 @@ def test_unknown_model_or_version(stub, fields):
     with pytest.raises(grpc.RpcError) as refusal:
         stub.ModelInfer(message(**fields))
     assert refusal.value.code() == Code.NOT_FOUND
-
-
-def test_message_limit(stub):
-    def send(size_bytes):
-        given = [tensor(name="B", shape=[1, size_bytes // 4]), tensor()]
-        classes = [{"name": "OUT", "parameters": {"classification": {"int64_param": 1}}}]
-        raw = [bytes(size_bytes), bytes(8)]
-        return stub.ModelInfer(
-            message(model_name="pair", inputs=given, outputs=classes, raw_input_contents=raw)
-        )
-
-    assert send(MAX_BODY_BYTES - 1024).outputs[0].shape == [1, 1]
-    with pytest.raises(grpc.RpcError) as refusal:
-        send(MAX_BODY_BYTES)
-    assert refusal.value.code() == Code.RESOURCE_EXHAUSTED
 
 
 def test_a_cancelled_call_cancels_its_job(stub, until_unfinished):

@@ -8,7 +8,7 @@ import tritonclient.grpc as triton
 import tritonclient.grpc.aio as triton_aio
 from tritonclient.grpc import service_pb2, service_pb2_grpc
 
-from prema_server.grpc.infer import MAX_STREAM_IN_FLIGHT
+from prema_server.grpc.stream import MAX_STREAM_IN_FLIGHT
 
 INPUTS = [triton.InferInput("IN", [1, 4], "FP32").set_data_from_numpy(np.ones((1, 4), np.float32))]
 

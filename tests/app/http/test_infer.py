@@ -87,7 +87,7 @@ def test_accepted(http, model, body, shape):
         ("pair", {"inputs": [OPTIONAL, entry(shape=[2, 4], **SHAPE_ONLY)]}, "does not match"),
         ("unbatched", request(shape=[2**40, 2], **SHAPE_ONLY), "too large"),
         ("unbatched", request(shape=[2**30, 2], **SHAPE_ONLY), "outputs would take"),
-        ("unbatched", request(shape=[2**22, 2], **SHAPE_ONLY), "Ask for binary"),
+        ("unbatched", request(shape=[2**24, 2], **SHAPE_ONLY), "Ask for binary"),
     ],
 )
 def test_refused(http, model, body, fragment):

@@ -7,6 +7,16 @@ _WANTED_OPEN_FILES = 200_000
 _TABLE_SIZE = 16_384
 
 
+def fill_standard_descriptors() -> None:
+    """Open the null device in place of any standard stream that is closed.
+
+    The next socket would take that stream's number, and uvloop aborts the process when it closes one of those.
+    """
+    while (descriptor := os.open(os.devnull, os.O_RDWR)) <= 2:
+        os.set_inheritable(descriptor, True)
+    os.close(descriptor)
+
+
 def raise_open_file_limit() -> None:
     """Go as near to what we want as the system allows; the usual default is 1,024 or fewer."""
     with contextlib.suppress(ImportError):

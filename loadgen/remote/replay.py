@@ -4,7 +4,7 @@ from contextlib import closing
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
-from loadgen.remote.descriptors import raise_open_file_limit
+from loadgen.remote.descriptors import fill_standard_descriptors, raise_open_file_limit
 from loadgen.remote.foreign import MeasuredModels
 from loadgen.remote.live import LiveReplay, LiveSettings
 from loadgen.remote.payloads import Payloads
@@ -125,6 +125,7 @@ def replay(
 
     Ctrl-C, SIGTERM and SIGHUP raise `Interrupted`, which carries the partial run.
     """
+    fill_standard_descriptors()
     with closing(Server(url)) as server:
         ready = Replay(trace, server, options or TraceOptions(), replay_options or ReplayOptions())
         with held() as signals:

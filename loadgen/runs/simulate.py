@@ -30,6 +30,9 @@ class Interrupted(KeyboardInterrupt):
         run.partial = True
         self.run = run
 
+    def __str__(self) -> str:
+        return "The run was stopped early. This exception's `run` holds what had been measured."
+
 
 def simulate(
     trace: Trace,

@@ -48,10 +48,10 @@ class GuardedBytes(io.BufferedIOBase):
 
 def guard_streams() -> None:
     """Put guarded streams in place of `sys.stdout` and `sys.stderr`."""
-    # The next file or socket would take a closed stream's number, and uvloop aborts when it closes one of those.
-    while (descriptor := os.open(os.devnull, os.O_RDWR)) <= 2:
-        os.set_inheritable(descriptor, True)
-    os.close(descriptor)
+    if None in (sys.stdin, sys.stdout, sys.stderr):
+        from loadgen.remote.descriptors import fill_standard_descriptors
+
+        fill_standard_descriptors()
     sys.stdout, sys.stderr = _guarded(sys.stdout, 1), _guarded(sys.stderr, 2)
 
 

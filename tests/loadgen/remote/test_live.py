@@ -289,6 +289,14 @@ def test_an_interrupted_call_hands_over_its_run_and_leaves_the_process_as_it_was
     assert process_settings() == before
 
 
+def test_a_program_whose_standard_streams_are_closed_can_replay(tmp_path, plain):
+    (tmp_path / "t.csv").write_text("arrival_s,model\n0,m\n")
+    program = f"from loadgen import *; assert not replay(read_trace('t.csv'), '{plain.url}').failed"
+    subprocess.run(
+        ["sh", "-c", 'exec "$@" <&- >&-', "sh", sys.executable, "-c", program], cwd=tmp_path, check=True
+    )
+
+
 def test_overlapping_replays_put_the_collector_back():
     before, first, second = process_settings(), no_full_collections(), no_full_collections()
     first.__enter__()

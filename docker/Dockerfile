@@ -17,6 +17,7 @@ print(*sum(extras, project["dependencies"]), sep="\n")' "${EXTRAS}" > /tmp/requi
 COPY . .
 RUN /opt/prema/bin/pip install --no-deps . \
  && install -m 755 docker/healthcheck.py /opt/prema/bin/prema-healthcheck \
+ && install -m 755 docker/as-host-user.sh /opt/prema/bin/prema-as-host-user \
  && install -m 755 docker/replay.sh /opt/prema/bin/prema-compose-replay
 
 FROM ${BASE_IMAGE}

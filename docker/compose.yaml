@@ -1,11 +1,18 @@
 # In this folder: docker compose up --build. docs/deploy.md lists the variables.
+
+# Folders are mounted in the long form, because the short one takes a bare name for a volume.
+x-in: &in
+  type: bind
+  source: ${PREMA_IN:-./in}
+  target: /in
+  read_only: true
+
 x-prema: &prema
   build:
     context: ..
     dockerfile: docker/Dockerfile
     args:
       BASE_IMAGE: ${PREMA_BASE_IMAGE:-python:3.11-slim}
-  user: ${PREMA_USER:-1000:1000}
   working_dir: /in
   read_only: true
   tmpfs: ["/tmp:mode=1777"]
@@ -15,6 +22,7 @@ x-prema: &prema
 services:
   server:
     <<: *prema
+    user: ${PREMA_USER:-1000:1000}
     command: [serve]
     environment:
       PREMA_POLICY: ${PREMA_POLICY:-prema}
@@ -29,26 +37,18 @@ services:
       - 127.0.0.1:${PREMA_GRPC_PORT:-8001}:8001
       - 127.0.0.1:${PREMA_METRICS_PORT:-8002}:8002
     volumes:
-      - ${PREMA_IN:-./in}:/in:ro
+      - *in
     # Longer than the 30 s that the server gives accepted requests.
     stop_grace_period: 35s
 
-  # A folder that Compose creates belongs to root. This hands it to the load generator, and leaves any other alone.
-  out-folder:
-    <<: *prema
-    user: "0:0"
-    cap_add: [CHOWN]
-    network_mode: none
-    entrypoint: [chown]
-    command: [--from=0, "${PREMA_USER:-1000:1000}", /out]
-    healthcheck: {disable: true}
-    volumes:
-      - ${PREMA_OUT:-./out}:/out
-
   loadgen:
     <<: *prema
-    entrypoint: [prema-compose-replay]
+    # Compose cannot tell who runs it. So this starts as root, and as-host-user.sh changes to that user.
+    user: "0:0"
+    cap_add: [CHOWN, DAC_OVERRIDE, SETGID, SETUID]
+    entrypoint: [prema-as-host-user, /out, /compose.yaml, /etc/hostname, prema-compose-replay]
     environment:
+      PREMA_USER: ${PREMA_USER:-}
       PREMA_URL: http://server:8000
       PREMA_TRACE: ${PREMA_TRACE:-}
       PREMA_REQUESTS: ${PREMA_REQUESTS:-500}
@@ -56,11 +56,13 @@ services:
       PREMA_MODEL_REPOSITORY: ${PREMA_MODEL_REPOSITORY:-}
     healthcheck: {disable: true}
     volumes:
-      - ${PREMA_IN:-./in}:/in:ro
-      - ${PREMA_OUT:-./out}:/out
+      - *in
+      - type: bind
+        source: ${PREMA_OUT:-./out}
+        target: /out
+      - ./compose.yaml:/compose.yaml:ro
     depends_on:
       server: {condition: service_healthy}
-      out-folder: {condition: service_completed_successfully}
 
   prometheus:
     image: prom/prometheus:v2.53.0

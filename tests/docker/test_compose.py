@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -38,10 +39,26 @@ def test_each_variable_of_the_server_is_one_of_its_options():
     assert set(SERVICES["server"]["environment"]) <= known
 
 
-def test_the_load_generator_waits_for_health_and_for_its_folder():
-    assert SERVICES["loadgen"]["depends_on"] == {
-        "server": {"condition": "service_healthy"},
-        "out-folder": {"condition": "service_completed_successfully"},
+def test_the_load_generator_waits_for_health():
+    assert SERVICES["loadgen"]["depends_on"] == {"server": {"condition": "service_healthy"}}
+
+
+@pytest.mark.skipif(not shutil.which("docker-compose"), reason="no docker-compose on PATH")
+@pytest.mark.parametrize(("given", "out"), [("data", "results"), ("/srv/my data", "../results")])
+def test_the_folders_are_host_folders_however_they_are_written(given, out):
+    done = run("docker-compose", "config", cwd=DOCKER, PREMA_IN=given, PREMA_OUT=out)
+    assert done.returncode == 0, done.stderr
+    services = yaml.safe_load(done.stdout)["services"]
+    mounts = {
+        (name, mount["target"]): ((DOCKER / mount["source"]).resolve(), mount.get("read_only", False))
+        for name, service in services.items()
+        for mount in service["volumes"]
+        if isinstance(mount, dict) and mount["type"] == "bind" and mount["target"] in ("/in", "/out")
+    }
+    assert mounts == {
+        ("server", "/in"): ((DOCKER / given).resolve(), True),
+        ("loadgen", "/in"): ((DOCKER / given).resolve(), True),
+        ("loadgen", "/out"): ((DOCKER / out).resolve(), False),
     }
 
 

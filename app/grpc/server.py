@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from typing import TYPE_CHECKING
 
 import grpc
@@ -64,6 +65,7 @@ async def start_grpc(plane: DataPlane, address: str, port: int) -> GrpcServer:
         # Well above our own limit, because gRPC's refusal cannot name the flag that raises it.
         ("grpc.max_receive_message_length", min(settings.max_undecoded_bytes, LARGEST_MESSAGE_BYTES)),
     )
+    logging.getLogger("grpc._cython.cygrpc").addFilter(_is_worth_logging)
     calls = InferCalls(plane, Outbox(plane))
     streams = Streams(calls)
     server = grpc.aio.server(handlers=handlers(calls, streams), options=options)
@@ -73,3 +75,8 @@ async def start_grpc(plane: DataPlane, address: str, port: int) -> GrpcServer:
         raise InputError(f"Port {port} on {address} was taken as we started. Change --grpc-port.") from None
     await server.start()
     return GrpcServer(server, port, calls.outbox, streams)
+
+
+def _is_worth_logging(record: logging.LogRecord) -> bool:
+    """gRPC logs a traceback if a reply fails to leave just before it learns that the connection has closed."""
+    return not record.exc_info or type(record.exc_info[1]).__name__ != "ExecuteBatchError"

@@ -52,7 +52,7 @@ class Client(httpx.Client):
 def serving(repository, *arguments):
     with ServerProcess("--model-repository", repository, *arguments) as server, Client(server) as client:
         yield client
-    assert "Traceback" not in server.log
+    assert "Traceback" not in server.log, server.log
 
 
 def eventually(check, timeout_s=20):

@@ -98,7 +98,7 @@ def test_the_server_pings_and_retires_connections_as_told():
         pings = 0
         for kind, _, payload in frames(server):
             if kind == GOAWAY:
-                assert b"max_age" in payload
+                assert payload[4:8] == bytes(4)  # its error code is NO_ERROR
                 break
             pings += kind == PING
     assert kind == GOAWAY

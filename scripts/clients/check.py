@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import httpx
 from prometheus_client.parser import text_string_to_metric_families
+from upgrading import check_upgrading_clients
 
 from prema.testing import ServerProcess
 
@@ -131,7 +132,8 @@ def main(perf_analyzer: str, kserve_python: str) -> None:
             (repository / name / "config.pbtxt").write_text(CONFIG)
         options = ("--model-repository", repository, "--default-latency-ms", LATENCY_MS)
         with ServerProcess(*options, "--policy", "hpf", "--mechanism", "drain") as server:
-            faults = check_perf_analyzer(PerfAnalyzer(perf_analyzer, server, Path(scratch)))
+            faults = list(check_upgrading_clients(server.url, "probe"))
+            faults += check_perf_analyzer(PerfAnalyzer(perf_analyzer, server, Path(scratch)))
             kserve = [kserve_python, str(Path(__file__).with_name("kserve_clients.py"))]
             if subprocess.run([*kserve, server.url, server.grpc_address, "probe"], timeout=120).returncode:
                 faults.append("KServe's clients failed")

@@ -19,7 +19,7 @@ from tritonclient.grpc import service_pb2
 
 from loadgen.remote.descriptors import raise_open_file_limit
 from prema.testing import ServerProcess
-from prema_server.plane.limits import MAX_BODY_BYTES, MAX_JSON_CONTAINERS, MAX_JSON_VALUES, MAX_TYPED_VALUES
+from prema_server.plane.limits import MAX_BODY_BYTES, MAX_JSON_CONTAINERS, MAX_JSON_VALUES, MAX_MESSAGE_BYTES
 from prema_server.runs.limits import MAX_RUNS
 
 PENDING, WAITING_TOO_MANY = 5_000, 100
@@ -104,14 +104,15 @@ class Trials:
         yield "A sequence of 10^9", too_long, 1, {"400"}
         yield "A model of 100,001 layers", post(b"", "/v2/repository/models/deep/load"), 1, {"400"}
         yield "Runs", post(b"", "/v2/npu/runs"), MAX_RUNS + 1, {"200", "429"}
-        yield "gRPC: 64 MiB + 1", self.rpc(channel, raw_input_contents=[full]), 1, {"RESOURCE_EXHAUSTED"}
+        too_large = self.rpc(channel, raw_input_contents=[bytes(MAX_MESSAGE_BYTES)])
+        yield "gRPC: 256 MiB + 1", too_large, 1, {"RESOURCE_EXHAUSTED"}
         yield "gRPC: 63 MiB", self.rpc(channel, raw_input_contents=[full[2**20 :]]), 32, {"INVALID_ARGUMENT"}
         typed = {
             "name": "IN",
             "datatype": "INT32",
-            "contents": {"int_contents": [0] * (MAX_TYPED_VALUES + 1)},
+            "contents": {"int_contents": [0] * 2**24},
         }
-        yield "gRPC: 2^24 + 1 values", self.rpc(channel, inputs=[typed]), 1, {"INVALID_ARGUMENT"}
+        yield "gRPC: 2^24 typed values", self.rpc(channel, inputs=[typed]), 1, {"INVALID_ARGUMENT"}
         endless = post(shape_only(1), "/v2/models/endless/infer")
         yield "Pending requests", endless, PENDING + WAITING_TOO_MANY, {"503"}
 

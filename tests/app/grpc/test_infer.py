@@ -12,8 +12,8 @@ from tritonclient.utils import InferenceServerException, triton_to_np_dtype
 from prema_server.plane.tensors import DATATYPES
 
 Code = grpc.StatusCode
-SHAPE_ONLY = {"shape_only": {"bool_param": True}}
-SHARED = {"shared_memory_region": {"string_param": "region"}}
+SHAPE_ONLY = {"shape_only": service_pb2.InferParameter(bool_param=True)}
+SHARED = {"shared_memory_region": service_pb2.InferParameter(string_param="region")}
 
 
 def inputs(datatype="FP32", library=triton):
@@ -91,9 +91,14 @@ def test_shape_only_beside_data(stub, raw):
     assert reply.outputs[0].shape == [1, 5]
 
 
-@pytest.mark.parametrize("spelling", [{"int64_param": 1}, {"uint64_param": 1}])
+@pytest.mark.parametrize(
+    "spelling", [service_pb2.InferParameter(int64_param=1), service_pb2.InferParameter(uint64_param=1)]
+)
 def test_priority_spellings(stub, spelling):
-    parameters = {"priority": spelling, "triton_enable_empty_final_response": {"bool_param": True}}
+    parameters = {
+        "priority": spelling,
+        "triton_enable_empty_final_response": service_pb2.InferParameter(bool_param=True),
+    }
     reply = stub.ModelInfer(message(parameters=parameters))
     assert reply.parameters["priority"].int64_param == 1
 
@@ -112,11 +117,11 @@ def test_priority_spellings(stub, spelling):
         (message(inputs=[tensor(parameters=SHARED)]), "shared memory"),
         (message(outputs=[{"name": "OUT", "parameters": SHARED}]), "shared memory"),
         (message(outputs=[{"name": "other"}]), "unexpected inference output"),
-        (message(parameters={"priority": {"int64_param": -1}}), "'priority'"),
-        (message(parameters={"priority": {"string_param": "1"}}), "'priority'"),
-        (message(parameters={"timeout": {"double_param": 1.5}}), "'timeout'"),
-        (message(parameters={"unset": {}}), "'unset'"),
-        (message(parameters={"sequence_id": {"int64_param": 1}}), "sequences"),
+        (message(parameters={"priority": service_pb2.InferParameter(int64_param=-1)}), "'priority'"),
+        (message(parameters={"priority": service_pb2.InferParameter(string_param="1")}), "'priority'"),
+        (message(parameters={"timeout": service_pb2.InferParameter(double_param=1.5)}), "'timeout'"),
+        (message(parameters={"unset": service_pb2.InferParameter()}), "'unset'"),
+        (message(parameters={"sequence_id": service_pb2.InferParameter(int64_param=1)}), "sequences"),
         (typed("FP32", fp32_contents=[1]), "needs 2 values"),
         (typed("FP32", int_contents=[1, 2]), "goes in fp32_contents"),
         (typed("FP16", fp32_contents=[1, 2]), "goes in raw_input_contents"),
@@ -154,7 +159,7 @@ def test_a_passed_deadline_cancels_its_job(stub, until_unfinished):
 
 def test_queue_limits_are_unavailable(client, stub, until_unfinished):
     blocker = stub.ModelInfer.future(
-        message(model_name="endless", parameters={"priority": {"int64_param": 1}})
+        message(model_name="endless", parameters={"priority": service_pb2.InferParameter(int64_param=1)})
     )
     until_unfinished(1)
     with pytest.raises(InferenceServerException, match=r"UNAVAILABLE.*timeout expired"):

@@ -39,7 +39,7 @@ class InferCalls:
         try:
             inference = await self.begin(await self._reader.read(context), reply)
             await self.plane.wait(inference)
-            lane, wire = await self.encode(reply, self.plane.result(inference), inference.outputs)
+            lane, wire = await self.encode(context, reply, self.plane.result(inference), inference.outputs)
         except ServingError as error:
             await refuse(context, error)
         return self.outbox.add_last(context, lane, wire)
@@ -61,23 +61,29 @@ class InferCalls:
         return self.plane.begin(model, request)
 
     async def encode(
-        self, reply: Any, parameters: Mapping[str, Any], outputs: Sequence[Output], *, streamed: bool = False
+        self,
+        context: Context,
+        reply: Any,
+        parameters: Mapping[str, Any],
+        outputs: Sequence[Output],
+        *,
+        streamed: bool = False,
     ) -> tuple[Lane, bytes]:
         """The reply's bytes, once there is room for them. Add them to the outbox before the next `await`."""
-        outbox = self.outbox
+        outbox, peer = self.outbox, context.peer()
+        size_bytes = sum(output.size_bytes for output in outputs)
+        lane = outbox.lane_for(size_bytes)
         if is_large(outputs):
-            async with outbox.room(outbox.large, sum(output.size_bytes for output in outputs)):
+            async with outbox.room(peer, lane, size_bytes):
                 contents = await make_pieces(outputs, self.plane.workers)
                 pieces = encode_large_result(reply, parameters, outputs, contents)
                 try:
-                    return outbox.large, await join(_in_stream_response(pieces) if streamed else pieces)
+                    return lane, await join(_in_stream_response(pieces) if streamed else pieces)
                 except MemoryError:
                     raise UnavailableError(OUT_OF_MEMORY) from None
-        if not outbox.small.has_room():
-            async with outbox.room(outbox.small, 0):
-                pass
+        await outbox.wait_for_room(peer, lane, size_bytes)
         wire = encode_result(reply, parameters, outputs)
-        return outbox.small, b"".join(_in_stream_response([wire])) if streamed else wire
+        return lane, b"".join(_in_stream_response([wire])) if streamed else wire
 
 
 def _in_stream_response(pieces: list[bytes]) -> list[bytes]:

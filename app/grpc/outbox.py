@@ -3,18 +3,22 @@
 import asyncio
 import contextlib
 import logging
+from collections import Counter
 from collections.abc import AsyncIterator
 from dataclasses import dataclass
+from weakref import WeakValueDictionary
 
-from ..plane.limits import MAX_UNSENT_BYTES, MAX_UNSENT_SMALL_BYTES
+from ..plane.limits import MAX_UNSENT_BYTES, MAX_UNSENT_SMALL_BYTES, SMALL_REPLY_BYTES, STALLED_AFTER_S
 from ..plane.service import DataPlane
 from .disconnect import disconnect
 from .wire import Context
 
 logger = logging.getLogger(__name__)
 
-_POLL_S = 0.01
 _COPIES = 2  # of a reply that is leaving: ours and gRPC's
+_SHARES = 8
+# gRPC does not show how much of a reply has been read, so a reader is given the time that this rate needs.
+_READER_BYTES_PER_S = 16 * 2**20
 
 
 class Lane:
@@ -23,18 +27,60 @@ class Lane:
     def __init__(self, limit_bytes: int) -> None:
         self.limit_bytes = limit_bytes
         self.held_bytes = 0
-        self.turn = asyncio.Lock()
+        self.share_bytes = limit_bytes // _SHARES
+        self.held_by: dict[str, int] = {}
+        self.wanted: dict[str, int] = {}  # by the reply that is first in each connection's queue
+        self._turns: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
+        self._freed = asyncio.Event()
 
-    def has_room(self, size_bytes: int = 0) -> bool:
-        """A reply that is larger than the limit leaves alone."""
-        return not self.held_bytes or self.held_bytes + _COPIES * size_bytes <= self.limit_bytes
+    def has_room(self, peer: str, cost_bytes: int) -> bool:
+        return self._within_share(peer, cost_bytes) and self._within_limit(cost_bytes)
+
+    @property
+    def crowded(self) -> bool:
+        """Whether a reply waits for what other connections hold, and not just for its own."""
+        return any(
+            self._within_share(peer, cost_bytes) and not self._within_limit(cost_bytes)
+            for peer, cost_bytes in self.wanted.items()
+        )
+
+    async def wait_for_room(self, peer: str, cost_bytes: int) -> None:
+        """Each connection has its own queue, so a reply that fits never waits behind another client's."""
+        async with self._turns.setdefault(peer, asyncio.Lock()):
+            self.wanted[peer] = cost_bytes
+            try:
+                while not self.has_room(peer, cost_bytes):
+                    self._freed.clear()
+                    await self._freed.wait()
+            finally:
+                del self.wanted[peer]
+
+    def hold(self, peer: str, cost_bytes: int) -> None:
+        self.held_bytes += cost_bytes
+        self.held_by[peer] = self.held_by.get(peer, 0) + cost_bytes
+
+    def free(self, peer: str, cost_bytes: int) -> None:
+        self.held_bytes -= cost_bytes
+        if left_bytes := self.held_by.pop(peer, 0) - cost_bytes:
+            self.held_by[peer] = left_bytes
+        self._freed.set()
+
+    def _within_share(self, peer: str, cost_bytes: int) -> bool:
+        """A reply that is larger than a share is its connection's only one."""
+        own_bytes = self.held_by.get(peer, 0)
+        return not own_bytes or own_bytes + cost_bytes <= self.share_bytes
+
+    def _within_limit(self, cost_bytes: int) -> bool:
+        """A huge reply needs only a nearly empty lane: a busy one may never be quite empty."""
+        return self.held_bytes <= self.share_bytes or self.held_bytes + cost_bytes <= self.limit_bytes
 
 
 @dataclass(slots=True)
 class _Leaving:
     lane: Lane
+    peer: str
     held_bytes: int
-    patience_s: float
+    unread_s: float = 0.0
 
 
 class Outbox:
@@ -50,18 +96,29 @@ class Outbox:
     def busy(self) -> bool:
         return bool(self._leaving)
 
-    @contextlib.asynccontextmanager
-    async def room(self, lane: Lane, size_bytes: int) -> AsyncIterator[None]:
+    def lane_for(self, size_bytes: int) -> Lane:
+        return self.small if size_bytes <= SMALL_REPLY_BYTES else self.large
+
+    async def wait_for_room(self, peer: str, lane: Lane, size_bytes: int) -> None:
         """Wait until a reply may be made. Meanwhile its request counts as pending, which bounds the queue."""
-        with self._plane.holding_back():
-            async with lane.turn:
-                while not lane.has_room(size_bytes):
-                    await asyncio.sleep(_POLL_S)
+        if peer in lane.wanted or not lane.has_room(peer, _COPIES * size_bytes):
+            with self._plane.holding_back():
+                await lane.wait_for_room(peer, _COPIES * size_bytes)
+
+    @contextlib.asynccontextmanager
+    async def room(self, peer: str, lane: Lane, size_bytes: int) -> AsyncIterator[None]:
+        """Wait for room, and keep it for a reply whose making lets others run."""
+        await self.wait_for_room(peer, lane, size_bytes)
+        lane.hold(peer, _COPIES * size_bytes)
+        try:
+            with self._plane.holding_back():
                 yield
+        finally:
+            lane.free(peer, _COPIES * size_bytes)
 
     def add(self, context: Context, lane: Lane, wire: bytes) -> None:
-        self._leaving[context] = _Leaving(lane, _COPIES * len(wire), self._timeout_s)
-        lane.held_bytes += _COPIES * len(wire)
+        reply = self._leaving[context] = _Leaving(lane, context.peer(), _COPIES * len(wire))
+        lane.hold(reply.peer, reply.held_bytes)
 
     def add_last(self, context: Context, lane: Lane, wire: bytes) -> bytes:
         """For the reply that a unary call returns, which has left when the call's task ends."""
@@ -73,16 +130,16 @@ class Outbox:
 
     def remove(self, context: Context) -> None:
         reply = self._leaving.pop(context)
-        reply.lane.held_bytes -= reply.held_bytes
+        reply.lane.free(reply.peer, reply.held_bytes)
 
     def sweep(self, step_s: float, port: int) -> None:
         """Time is counted in sweeps, so a pause of the server is not held against its clients."""
         stalled = set()
-        for context, reply in self._leaving.items():
-            reply.patience_s -= step_s
-            if reply.patience_s < 0:
-                reply.patience_s = self._timeout_s
-                stalled.add(context.peer())
+        for reply in self._leaving.values():
+            reply.unread_s += step_s
+            if reply.unread_s > self._timeout_s:
+                reply.unread_s = 0
+                stalled.add(reply.peer)
         if stalled:
             logger.warning(
                 "Closing %d gRPC connection(s) that left a reply unread for %g s. "
@@ -90,4 +147,28 @@ class Outbox:
                 len(stalled),
                 self._timeout_s,
             )
+        for lane in (self.small, self.large):
+            if lane.crowded and (peer := self._worst_reader(lane)):
+                logger.warning(
+                    "Closing the gRPC connection with the most unread replies, since others need the room. "
+                    "Read replies as they come."
+                )
+                stalled.add(peer)
+        if stalled:
             asyncio.get_running_loop().run_in_executor(None, disconnect, stalled, port)
+
+    def _worst_reader(self, lane: Lane) -> str | None:
+        """Of the connections that have had time to read their replies, the one that holds the most."""
+        replies = [reply for reply in self._leaving.values() if reply.lane is lane]
+        late = Counter[str]()
+        for reply in replies:
+            held_bytes = lane.held_by.get(reply.peer, 0)
+            if reply.unread_s > STALLED_AFTER_S + held_bytes / _COPIES / _READER_BYTES_PER_S:
+                late[reply.peer] = held_bytes
+        if not late:
+            return None
+        [(worst, _)] = late.most_common(1)
+        for reply in replies:
+            if reply.peer == worst:
+                reply.unread_s = 0  # closing takes a moment, and is not to be asked for at every sweep
+        return worst

@@ -106,7 +106,10 @@ class _Stream:
             parameters = calls.plane.result(inference)
             async with self._turn_to_write():
                 # Made only now: a client that reads slowly must not pile up output tensors here.
-                await self._write(*await calls.encode(reply, parameters, inference.outputs, streamed=True))
+                lane, wire = await calls.encode(
+                    self._context, reply, parameters, inference.outputs, streamed=True
+                )
+                await self._write(lane, wire)
         except ServingError as error:
             await self._send_error(reply, status_details(error))
 

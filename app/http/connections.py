@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import asyncio
 import contextlib
+import logging
 from collections.abc import AsyncIterator
 from http import HTTPStatus
 from typing import Any
@@ -19,9 +20,14 @@ from ..plane.limits import (
     MAX_PIPELINED,
     MAX_READ_AHEAD_BYTES,
     MAX_UNSENT_BYTES,
+    MAX_UNSENT_SMALL_BYTES,
     SLOWEST_BYTES_PER_S,
+    SMALL_REPLY_BYTES,
+    STALLED_AFTER_S,
 )
 from .upgrades import UpgradeDecliningProtocol
+
+logger = logging.getLogger(__name__)
 
 _POLL_S = 0.01
 _MAX_READ_AHEAD_REQUESTS = 1_000
@@ -35,7 +41,7 @@ class Transfers:
         self.arriving: dict[Connection, float] = {}
         self.leaving: dict[Connection, tuple[float, int]] = {}  # also the bytes unsent at the last sweep
         self.read_ahead_bytes = 0
-        self._large_reply = asyncio.Lock()
+        self._small_turn, self._large_turn = asyncio.Lock(), asyncio.Lock()
 
     @property
     def unfinished_bodies(self) -> int:
@@ -70,12 +76,39 @@ class Transfers:
             connection.transport.abort()
 
     @contextlib.asynccontextmanager
-    async def room_for_large_reply(self) -> AsyncIterator[None]:
-        """Large replies are made one at a time, and only as fast as clients read them."""
-        async with self._large_reply:
-            while sum(each.transport.get_write_buffer_size() for each in self.leaving) > MAX_UNSENT_BYTES:
+    async def room_for_large_reply(self, size_bytes: int) -> AsyncIterator[None]:
+        """Large replies are made one at a time, and only as fast as clients read them.
+
+        The smallest have a queue and a limit of their own, which a few huge replies cannot fill.
+        """
+        small = size_bytes <= SMALL_REPLY_BYTES
+        async with self._small_turn if small else self._large_turn:
+            while self._is_full(small):
+                self._close_worst_reader()
                 await asyncio.sleep(_POLL_S)
             yield
+
+    def _is_full(self, small: bool) -> bool:
+        unsent = (each.transport.get_write_buffer_size() for each in self.leaving)
+        if small:
+            return sum(min(size_bytes, SMALL_REPLY_BYTES) for size_bytes in unsent) > MAX_UNSENT_SMALL_BYTES
+        return sum(unsent) > MAX_UNSENT_BYTES
+
+    def _close_worst_reader(self) -> None:
+        """Of the connections that have stopped reading, close the one that holds the most."""
+        stalled = {
+            connection: unsent_bytes
+            for connection, (patience_s, unsent_bytes) in self.leaving.items()
+            if self.timeout_s - patience_s > STALLED_AFTER_S
+        }
+        if stalled:
+            logger.warning(
+                "Closing the HTTP connection with the largest unread reply, since others need the room. "
+                "Read replies as they come."
+            )
+            worst = max(stalled, key=stalled.__getitem__)
+            del self.leaving[worst]
+            worst.transport.abort()
 
 
 class Connection(UpgradeDecliningProtocol):

@@ -95,7 +95,7 @@ class InferRoute:
         await self._wait(inference, receive)
         parameters, outputs = self._plane.result(inference), inference.outputs
         if is_large(outputs):
-            async with self._transfers.room_for_large_reply():
+            async with self._transfers.room_for_large_reply(sum(output.size_bytes for output in outputs)):
                 contents = await make_pieces(outputs, self._plane.workers)
                 pieces, binary = encode_large_reply(model, request_id, parameters, outputs, contents)
                 json_bytes = sum(map(len, pieces)) if binary else None

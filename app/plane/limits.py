@@ -24,7 +24,9 @@ STRINGS_CHECKED_AT_ONCE = 2**13
 
 MAX_UPLOAD_BYTES = 512 * 2**20  # of all the bodies that are still arriving
 MAX_UNSENT_BYTES = 256 * 2**20  # of all the replies that clients have yet to read, for each protocol
-MAX_UNSENT_SMALL_BYTES = 64 * 2**20  # the same for gRPC's small replies, which are counted apart
+MAX_UNSENT_SMALL_BYTES = 64 * 2**20  # the same for small replies, which are counted apart
+SMALL_REPLY_BYTES = 2**20
+STALLED_AFTER_S = 1.0  # a client that reads nothing for this long loses its room, if another needs it
 MAX_READ_AHEAD_BYTES = 64 * 2**20  # of all the pipelined requests that are read early, to see a hang-up
 MAX_STREAMS = 1024
 MAX_HEAD_BYTES = 64 * 2**10

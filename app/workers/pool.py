@@ -6,12 +6,13 @@ import pickle
 import subprocess
 import sys
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
 
-from ..plane.errors import STOPPED, ServingError, UnavailableError
+from ..plane.errors import OUT_OF_MEMORY, STOPPED, ServingError, UnavailableError
 
 _LIGHT_BYTES = 4 * 2**20
+_MAX_IN_PLACE_BYTES = 32 * 2**20  # in all, so that a worker that is slow to start cannot cost the loop much
 
 _Result = TypeVar("_Result")
 
@@ -21,10 +22,16 @@ class Workers:
 
     def __init__(self) -> None:
         self._light, self._heavy = _Worker(), _Worker()
+        self._in_place_bytes = 0
 
     async def call(self, size_bytes: int, function: Callable[..., _Result], *arguments: object) -> _Result:
         """Call a module's function on `size_bytes` of data. Its `ServingError` is raised here."""
         worker = self._light if size_bytes <= _LIGHT_BYTES else self._heavy
+        if worker is self._light and not worker.prepare(function) and self._may_do_in_place(size_bytes):
+            try:
+                return function(*arguments)
+            except MemoryError:
+                raise UnavailableError(OUT_OF_MEMORY) from None
         result: _Result = await worker.call(function, arguments)
         if isinstance(result, ServingError):
             raise type(result)(str(result))  # a new one: this frame and the old would keep each other alive
@@ -34,6 +41,11 @@ class Workers:
         self._light.close()
         self._heavy.close()
 
+    def _may_do_in_place(self, size_bytes: int) -> bool:
+        """Light work takes a tenth of the time that a worker needs to start, so it does not wait for one."""
+        self._in_place_bytes += size_bytes
+        return self._in_place_bytes <= _MAX_IN_PLACE_BYTES
+
 
 class _Worker:
     """One thread does all the talking, so calls are taken whole and in turn even if their clients hang up."""
@@ -42,6 +54,16 @@ class _Worker:
         self._thread = ThreadPoolExecutor(1, "worker")
         self._process: subprocess.Popen[bytes] | None = None
         self._closed = False
+        self._imports: dict[str, Future[Any]] = {}
+
+    def prepare(self, function: Callable[..., object]) -> bool:
+        """Have the process start and import the function's module. True once it has."""
+        module = function.__module__
+        if module not in self._imports:
+            # Unpickling the argument does the import.
+            self._imports[module] = self._thread.submit(self._exchange, (callable, (function,)))
+            return False
+        return self._imports[module].done()
 
     async def call(self, function: object, arguments: tuple[object, ...]) -> Any:
         return await asyncio.wrap_future(self._thread.submit(self._exchange, (function, arguments)))

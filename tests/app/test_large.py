@@ -128,16 +128,17 @@ def test_a_large_classification(large):
 
 @pytest.mark.skipif(not hasattr(signal, "SIGSTOP"), reason="needs to pause a process")
 def test_small_requests_pass_large_ones_that_are_being_parsed(large, rpc):
-    assert post(large, "INT8", COUNT, data=[1] * COUNT).status_code == 200
+    count = 2**20 + 1  # over 4 MiB in each form, which is never parsed in place
+    assert post(large, "INT8", count, data=[100] * count).status_code == 200
     workers = psutil.Process(large.server.process.pid).children()
     with ThreadPoolExecutor() as pool:
         for worker in workers:
             worker.suspend()
         try:
             slow = [
-                pool.submit(post, large, "INT8", COUNT, data=[1] * COUNT),
-                pool.submit(post_strings, large, COUNT, bytes(4 * COUNT)),
-                Stub(rpc).ModelInfer.future(message("FP32", COUNT, contents={"fp32_contents": [1] * COUNT})),
+                pool.submit(post, large, "INT8", count, data=[100] * count),
+                pool.submit(post_strings, large, count, bytes(4 * count)),
+                Stub(rpc).ModelInfer.future(message("FP32", count, contents={"fp32_contents": [1] * count})),
             ]
             for _ in range(20):
                 assert large.infer().status_code == 200

@@ -59,6 +59,7 @@ class LiveReplay:
         self._errors: Counter[str] = Counter()
         self._unreachable_since_s: float | None = None
         self._last_answered_row = self._last_unconnected_row = -1
+        self._lost_a_connection = False
         self._stopping_message = ""
 
     def run(self, warnings: Sequence[str] = ()) -> Run:
@@ -84,9 +85,19 @@ class LiveReplay:
         if self._stopping_message:
             return f'The server was shut down during the run (it said "{self._stopping_message}"){ending}'
         gave_up = unsent > 0 and not self._sender.interrupted
-        if gave_up or self._last_unconnected_row > self._last_answered_row:
+        if gave_up or self._last_unconnected_row > self._last_answered_row or self._found_gone():
             return f"The server stopped answering{ending}"
         return None
+
+    def _found_gone(self) -> bool:
+        """With nothing left to send, only asking tells a dead server from one that dropped a connection."""
+        if not self._lost_a_connection or self._sender.interrupted:
+            return False
+        try:
+            httpx.get(f"{self._settings.url}/v2/health/live", timeout=GIVE_UP_AFTER_S, trust_env=False)
+        except httpx.HTTPError:
+            return True
+        return False
 
     def _request(self, row: int) -> httpx.Request:
         trace = self._workload.trace
@@ -159,6 +170,7 @@ class LiveReplay:
         if isinstance(error, TimeoutError):
             return Outcome("timeout")
         self._errors[str(error)[:200] or type(error).__name__] += 1
+        self._lost_a_connection = True
         if error and isinstance(error.__cause__, aiohttp.ClientConnectorError):  # not just one dropped reply
             self._last_unconnected_row = max(self._last_unconnected_row, row)
         now_s = time.perf_counter()

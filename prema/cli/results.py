@@ -125,8 +125,15 @@ def print_verdict(summary: Mapping[str, Any], prefix: str = "") -> None:
     for each in (summary["verdict"] or {}).get("requirements", ()):
         word = "PASS" if each["passed"] else "FAIL"
         click.echo(printable(f"{word}  {prefix}{each['requirement']}  ({each['shown']})"))
-    if summary["verdict"] and summary["partial"]:
+    if not summary["verdict"]:
+        return
+    # Each cause of `Run.failed` has a line, or the exit code could be 1 with nothing shown but passes.
+    if summary["partial"]:
         click.echo(printable(f"FAIL  {prefix}A partial run meets no requirement."))
+    if errors := summary["statuses"]["error"]:
+        click.echo(printable(f"FAIL  {prefix}{errors:,} request{'s' * (errors != 1)} met an error."))
+    elif not summary["statuses"]["ok"]:
+        click.echo(printable(f"FAIL  {prefix}No request succeeded."))
 
 
 def show_run(run: Run, as_json: bool) -> None:

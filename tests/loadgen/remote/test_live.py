@@ -198,6 +198,22 @@ def test_a_server_killed_midway_leaves_every_request_accounted_for(tmp_path, rep
     assert (len(found), found[:6], found[-1]) == (100, ["ok"] * 5 + ["error"], "unsent")
 
 
+def test_a_server_killed_after_the_last_send_leaves_a_partial_run(tmp_path, repository):
+    with ServerProcess("--model-repository", repository) as doomed:
+        process = start_replay(tmp_path, doomed.url, [(0, "tiny"), (0.1, "slow")])
+        doomed.process.kill()
+        assert "The server stopped answering." in process.communicate(timeout=30)[1]
+    assert (process.returncode, read_run(tmp_path / "run").partial) == (1, True)
+
+
+def test_a_dropped_connection_to_a_live_server_is_only_an_error(trace_of, plain, monkeypatch):
+    with closing(Server(plain.url)) as asked:
+        ready = Replay(trace_of("arrival_s,model\n0,m\n"), asked, TraceOptions(), ReplayOptions())
+    monkeypatch.setattr(PlainServer, "do_POST", lambda self: setattr(self, "close_connection", True))
+    run = ready.run()
+    assert (run.summary["statuses"]["error"], run.partial) == (1, False)
+
+
 def test_under_nohup_a_hang_up_changes_nothing(tmp_path, repository):
     with ServerProcess("--model-repository", repository, "--speed", 6) as quick:
         process = start_replay(tmp_path, quick.url, [(0, "slow"), (1, "tiny")], ["nohup"])

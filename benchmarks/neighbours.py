@@ -5,17 +5,19 @@ Each load is compared with the quiet server of the same run. Exits with 1 if rep
 
 import argparse
 import contextlib
+import functools
 import http.client
 import json
 import multiprocessing
 import resource
+import socket
 import statistics
 import sys
 import tempfile
 import threading
 import time
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from pathlib import Path
 from typing import NamedTuple
@@ -32,6 +34,8 @@ VALUES = 4_000_000  # 16 MB, both as JSON and as FP32
 UNREAD_VALUES = 15_000_000  # 60 MB
 MAX_MEDIAN_RATIO, MAX_P95_RATIO = 1.5, 2.5
 MAX_RESIDENT_MIB = 1024
+SETTLE_S, READING_S = 4, 2  # the neighbour's burst of requests is over before the reader is timed
+MAX_READER_WAIT_S = 1  # one that waits for unread replies to time out takes over 20 s
 SERVICE = "/inference.GRPCInferenceService/"
 
 
@@ -98,10 +102,14 @@ def many_strings(addresses: Addresses) -> Callable[[], str]:
     return caller(addresses.grpc, "text", tensor, [bytes(4 * VALUES)])
 
 
-def unread_replies(addresses: Addresses) -> Callable[[], str]:
+def echo_request(count: int) -> bytes:
     shape_only = {"shape_only": {"bool_param": True}}
-    tensor = {"name": "IN", "datatype": "FP32", "shape": [UNREAD_VALUES], "parameters": shape_only}
-    wire = service_pb2.ModelInferRequest(model_name="echo", inputs=[tensor]).SerializeToString()
+    tensor = {"name": "IN", "datatype": "FP32", "shape": [count], "parameters": shape_only}
+    return bytes(service_pb2.ModelInferRequest(model_name="echo", inputs=[tensor]).SerializeToString())
+
+
+def unread_replies(addresses: Addresses) -> Callable[[], str]:
+    wire = echo_request(UNREAD_VALUES)
 
     def leave_eight_unread() -> str:
         closed = threading.Event()
@@ -188,6 +196,70 @@ def measure(server: ServerProcess, process: psutil.Process, duration_s: float) -
     return held
 
 
+@contextlib.contextmanager
+def unread_streams(address: str, connections: int, streams: int, requests: int, count: int) -> Iterator[None]:
+    wire = echo_request(count)
+    with contextlib.ExitStack() as stack:
+        for _ in range(connections):
+            method = stack.enter_context(open_channel(address)).stream_stream(SERVICE + "ModelStreamInfer")
+            for _ in range(streams):
+                stack.callback(method(iter([wire] * requests)).cancel)
+        yield
+
+
+@contextlib.contextmanager
+def unread_http(address: str) -> Iterator[None]:
+    tensor = {"name": "IN", "datatype": "FP32", "shape": [UNREAD_VALUES], "parameters": {"shape_only": True}}
+    body = json.dumps({"inputs": [tensor], "parameters": {"binary_data_output": True}}).encode()
+    head = b"POST /v2/models/echo/infer HTTP/1.1\r\nHost: x\r\nContent-Length: %d\r\n\r\n" % len(body)
+    host, _, port = address.rpartition(":")
+    with contextlib.ExitStack() as stack:
+        for _ in range(8):
+            stack.enter_context(socket.create_connection((host, int(port)))).sendall(head + body)
+        yield
+
+
+def measure_readers(server: ServerProcess, process: psutil.Process) -> bool:
+    """Time a client that reads, on the protocol of one that does not."""
+    address, held = server.grpc_address, True
+
+    def over_grpc(count: int) -> Callable[[], str]:
+        wire, method = echo_request(count), open_channel(address).unary_unary(SERVICE + "ModelInfer")
+        return lambda: method.future(wire).code().name
+
+    for name, unread, send in (
+        ("16 B beside 300 unread gRPC streams", unread_streams(address, 1, 300, 40, 30_000), over_grpc(4)),
+        (
+            "160 KB beside 8 x 60 MB, one gRPC connection",
+            unread_streams(address, 1, 8, 1, UNREAD_VALUES),
+            over_grpc(40_000),
+        ),
+        (
+            "160 KB beside 8 x 60 MB, eight gRPC connections",
+            unread_streams(address, 8, 1, 1, UNREAD_VALUES),
+            over_grpc(40_000),
+        ),
+        (
+            "40,000 values beside 8 x 60 MB over HTTP",
+            unread_http(server.address),
+            poster(server.address, "echo", 40_000, with_data=False),
+        ),
+    ):
+        waits_s, most_mib, answers = [], 0, Counter[str]()
+        with unread:
+            time.sleep(SETTLE_S)
+            end_s = time.perf_counter() + READING_S
+            while (sent_s := time.perf_counter()) < end_s:
+                answers[send()] += 1
+                waits_s.append(time.perf_counter() - sent_s)
+                most_mib = max(most_mib, resident_mib(process))
+        shown = f"p50 {statistics.median(waits_s) * 1e3:.1f} ms, max {max(waits_s) * 1e3:.0f} ms"
+        print(f"{name}: {shown}; {most_mib} MiB; {dict(answers)}", flush=True)
+        if max(waits_s) > MAX_READER_WAIT_S or most_mib > MAX_RESIDENT_MIB or answers.keys() - {"200", "OK"}:
+            held = False
+    return held
+
+
 def write_models(root: Path) -> None:
     for name, datatype, output_dims, latency_ms in (
         ("small", "FP32", -1, LATENCY_MS),
@@ -203,6 +275,20 @@ def write_models(root: Path) -> None:
         )
 
 
+def on_capped_server(
+    folder: str, cap_mib: int, trial: Callable[[ServerProcess, psutil.Process], bool], *flags: str
+) -> bool:
+    with ServerProcess("--model-repository", folder, *flags) as server:
+        process = psutil.Process(server.process.pid)
+        cap_bytes = process.memory_info().vms + cap_mib * 2**20
+        process.rlimit(resource.RLIMIT_AS, (cap_bytes, cap_bytes))
+        held = trial(server, process)
+    passed = held and not server.process.returncode and "Traceback" not in server.log
+    print(f"Address space capped at {cap_bytes >> 20} MiB.")
+    print("Passed." if passed else f"FAILED. The server's log:\n{server.log}")
+    return passed
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cap-mib", type=int, default=1024, help="Address space beyond an idle server's.")
@@ -210,14 +296,10 @@ def main() -> int:
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
         write_models(Path(folder))
-        with ServerProcess("--model-repository", folder, f"--transfer-timeout-secs={TIMEOUT_S}") as server:
-            process = psutil.Process(server.process.pid)
-            cap_bytes = process.memory_info().vms + arguments.cap_mib * 2**20
-            process.rlimit(resource.RLIMIT_AS, (cap_bytes, cap_bytes))
-            held = measure(server, process, arguments.seconds)
-    passed = held and not server.process.returncode and "Traceback" not in server.log
-    print(f"Address space capped at {cap_bytes >> 20} MiB.")
-    print("Passed." if passed else f"FAILED. The server's log:\n{server.log}")
+        loads = functools.partial(measure, duration_s=arguments.seconds)
+        passed = on_capped_server(folder, arguments.cap_mib, loads, f"--transfer-timeout-secs={TIMEOUT_S}")
+        # With the default time-out, which would hide no stall.
+        passed &= on_capped_server(folder, arguments.cap_mib, measure_readers)
     return not passed
 
 

@@ -177,7 +177,7 @@ async def _serve(settings: ServerSettings, registry: Registry, listeners: Listen
     )
     logger.info("Models: %s", ", ".join(registry.names()) or "none yet")
     polling = asyncio.create_task(_follow_repositories(settings, registry))
-    with contextlib.closing(plane.npu), contextlib.closing(runs), contextlib.closing(plane.workers):
+    with contextlib.closing(plane.engine), contextlib.closing(runs), contextlib.closing(plane.workers):
         await _Server(config, plane, runs, listeners, transfers).serve(listeners.sockets)
     polling.cancel()
 

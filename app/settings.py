@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from npu_sim.config import SimConfig
+from npu_sim import SimConfig
 
 from .plane.faults import Faults
 from .plane.limits import (

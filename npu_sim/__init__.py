@@ -1,13 +1,18 @@
 """A simulated preemptible NPU, scheduled as in the PREMA paper. `__all__` is the public API."""
 
 from npu_sim.config import SimConfig
+from npu_sim.engine import Engine
 from npu_sim.errors import InputError, PolicyError, PremaError
 from npu_sim.hardware import Hardware
 from npu_sim.importers.hardware_file import load_hardware
 from npu_sim.importers.repository import load_models
-from npu_sim.scheduling.engine import Engine
+from npu_sim.requests.job import Job
+from npu_sim.requests.request import Request
+from npu_sim.requests.result import Result
+from npu_sim.scheduling.execution import Span
 from npu_sim.scheduling.policies.base import Policy, RankedPolicy, ScanningPolicy
-from npu_sim.scheduling.task import Job, Task
+from npu_sim.scheduling.policies.prema import PlainPrema
+from npu_sim.scheduling.task import Task
 from npu_sim.timing.costs import Costs, Work
 
 __all__ = [
@@ -16,12 +21,16 @@ __all__ = [
     "Hardware",
     "InputError",
     "Job",
+    "PlainPrema",
     "Policy",
     "PolicyError",
     "PremaError",
     "RankedPolicy",
+    "Request",
+    "Result",
     "ScanningPolicy",
     "SimConfig",
+    "Span",
     "Task",
     "Work",
     "load_hardware",

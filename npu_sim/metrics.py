@@ -4,14 +4,30 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 Floats = NDArray[np.float64]
 Flags = NDArray[np.bool_]
 
+# Latency and isolated time are each rounded to a nanosecond, which must not make an exact result late.
+_ROUNDING_MS = 5e-7
 
-class Outcomes(NamedTuple):
-    """One element for each request. Only `ok` and `arrival_ms` need mean anything where it failed."""
+
+def sla_target_ms(own_ms: ArrayLike, isolated_ms: ArrayLike, sla_factor: float) -> Floats:
+    """A request's SLA: its own target if it has one, or else a multiple of its isolated time."""
+    return np.where(own_ms, own_ms, np.add(isolated_ms, _ROUNDING_MS) * sla_factor)
+
+
+def is_late(latency_ms: ArrayLike, target_ms: ArrayLike) -> Flags:
+    """Whether a latency misses its SLA. Reports and the server's counters both ask here."""
+    return np.greater(latency_ms, np.add(target_ms, _ROUNDING_MS))
+
+
+class Measurements(NamedTuple):
+    """What the metrics are computed from, with one element for each request.
+
+    Only `ok` and `arrival_ms` need mean anything where it failed.
+    """
 
     ok: Flags
     arrival_ms: Floats
@@ -20,14 +36,13 @@ class Outcomes(NamedTuple):
     sla_ms: Floats
     weight: Floats
 
-    def select(self, chosen: Flags) -> "Outcomes":
-        return self if chosen.all() else Outcomes._make(column[chosen] for column in self)
+    def select(self, chosen: Flags) -> "Measurements":
+        return self if chosen.all() else Measurements._make(column[chosen] for column in self)
 
     @property
     def met_sla(self) -> Flags:
         """A request that did not succeed violates its SLA."""
-        # Times are whole nanoseconds, so half of one absorbs the rounding of a latency that equals its target.
-        return self.ok & (self.latency_ms <= self.sla_ms + 5e-7)
+        return self.ok & ~is_late(self.latency_ms, self.sla_ms)
 
     @property
     def span_s(self) -> float:
@@ -53,7 +68,7 @@ def distribution(values: Floats) -> dict[str, float | None]:
     return {"mean": float(values.mean()), **ranks, "max": float(ascending[-1])}
 
 
-def summarise(outcomes: Outcomes, span_s: float) -> dict[str, Any]:
+def summarise(outcomes: Measurements, span_s: float) -> dict[str, Any]:
     """ANTT, STP, fairness and the rest. Rates are over `span_s`, the whole run's, so that groups add up."""
     done = outcomes.select(outcomes.ok)
     requests, successes, met = len(outcomes.ok), len(done.ok), int(outcomes.met_sla.sum())

@@ -97,7 +97,7 @@ class _Stream:
 
     def _withdraw_if_cancelled(self, answer: asyncio.Task[None], inference: Inference) -> None:
         if answer.cancelled():
-            self._calls.plane.npu.cancel(inference.ticket)
+            self._calls.plane.engine.cancel(inference.ticket)
 
     async def _answer(self, reply: Any, inference: Inference) -> None:
         calls = self._calls

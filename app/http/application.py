@@ -9,7 +9,7 @@ from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from npu_sim.models.catalog import builtin_models
+from npu_sim.parts import builtin_models
 
 from ..dashboard.routes import dashboard_routes
 from ..monitoring.prometheus import CONTENT_TYPE, Metrics

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import orjson
 
-from npu_sim.models.model import Model, TensorSpec
+from npu_sim.parts import Model, TensorSpec
 
 from ..plane.errors import BadRequestError
 from ..plane.limits import MAX_JSON_CONTAINERS, MAX_RANK, PARSED_AT_ONCE_BYTES

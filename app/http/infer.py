@@ -121,7 +121,7 @@ class InferRoute:
     async def _cancel_on_hang_up(self, ticket: Ticket, receive: Receive) -> None:
         while (await receive())["type"] != "http.disconnect":
             pass
-        self._plane.npu.cancel(ticket)
+        self._plane.engine.cancel(ticket)
 
 
 async def _reply(body: bytes, json_bytes: int | None, headers: dict[bytes, bytes]) -> tuple[_Headers, bytes]:

@@ -7,7 +7,7 @@ from typing import Any
 from fastapi import FastAPI
 from pydantic.json_schema import models_json_schema
 
-from npu_sim.models.model import Model, TensorSpec
+from npu_sim.parts import Model, TensorSpec
 
 from ..plane.tensors import DATATYPES
 from ..runs.schemas import Chunk

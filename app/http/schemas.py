@@ -4,7 +4,7 @@ The infer route parses by hand for speed, so its models here only describe; test
 replies to them.
 """
 
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, Field
 
@@ -81,6 +81,7 @@ class InferOutputRequest(BaseModel):
 
 class RequestParameters(BaseModel):
     priority: Count = Field(0, description="1 is the most urgent; 0 means the default.")
+    priority_name: Literal["", "high", "medium", "low"] = Field("", description="In place of `priority`.")
     timeout: Count = Field(0, description="Longest wait to start, in virtual microseconds.")
     sla_us: Count = Field(0, description="Latency target; 0 means SLA factor x isolated time.")
     output_length: Count = Field(0, description="Hidden from the scheduler; 0 draws one.")
@@ -127,6 +128,8 @@ class NpuModel(BaseModel):
     name: str
     max_batch_size: int = Field(description="0 if its tensors have no batch axis.")
     max_input_length: int
+    priority_levels: int
+    default_priority_level: int
     sequence_axes: dict[str, int] = Field(description="By input; the batch axis is not counted.")
     lengths: dict[str, Any] | None = Field(description="Its profile of sequence lengths.")
 

@@ -8,9 +8,9 @@ import time
 from collections import Counter
 from typing import Any
 
-from npu_sim.models.model import Model
-from npu_sim.priorities import PRIORITY_LEVELS, priority_name
-from npu_sim.scheduling.task import Job
+from npu_sim import Request, Result
+from npu_sim.metrics import is_late, sla_target_ms
+from npu_sim.parts import PRIORITY_LEVELS, settle_priority
 
 from ..plane.errors import BadRequestError
 from ..plane.models.registry import Registry
@@ -18,17 +18,17 @@ from ..settings import ServerSettings
 from .sla import PriorityCounters
 
 FAILURE_REASONS = ("REJECTED", "CANCELED", "BACKEND", "OTHER")
-# A job that is handed back still pending was lost with a scheduler that raised, or a server that stopped.
+# A request that is handed back still pending was lost with a scheduler that raised, or a server that stopped.
 _REASONS = {"rejected": "REJECTED", "timeout": "REJECTED", "cancelled": "CANCELED", "pending": "BACKEND"}
 
 
 class ModelCounters:
     def __init__(self) -> None:
-        self.successes = self.items = self.latency_cycles = self.compute_cycles = 0
-        self.failed = self.failed_cycles = 0
+        self.successes = self.items = self.latency_ns = self.compute_ns = 0
+        self.failed = self.failed_ns = 0
         self.failures = dict.fromkeys(FAILURE_REASONS, 0)
         self.executions = Counter[int]()  # by batch size, as is the next
-        self.execution_cycles = Counter[int]()
+        self.execution_ns = Counter[int]()
         self.last_inference_s = 0.0
 
 
@@ -36,7 +36,7 @@ class Statistics:
     def __init__(self, settings: ServerSettings, registry: Registry) -> None:
         self._registry = registry
         self._sla_factor = settings.config.sla_factor
-        self._ns_per_cycle = 1e9 / settings.config.hardware.frequency_hz / (settings.speed or 1)
+        self._speed = settings.speed or 1
         self.by_model: dict[tuple[str, int], ModelCounters] = {}
         self.by_priority = {name: PriorityCounters() for name in PRIORITY_LEVELS}
         self.follow_registry()
@@ -46,45 +46,52 @@ class Statistics:
         keys = [(model.name, model.version) for model in self._registry.models()]
         self.by_model = {key: self.by_model.get(key) or ModelCounters() for key in keys}
 
-    def wall_ns(self, cycles: int) -> int:
-        return round(cycles * self._ns_per_cycle)
+    def wall_ns(self, virtual_ns: int) -> int:
+        """A virtual duration, as a client's clock would measure it."""
+        return round(virtual_ns / self._speed)
 
     def durations_ns(self, counters: ModelCounters) -> tuple[int, int, int]:
         """Total latency, and the queue and compute times that add up to it."""
-        latency_ns, compute_ns = self.wall_ns(counters.latency_cycles), self.wall_ns(counters.compute_cycles)
+        latency_ns, compute_ns = self.wall_ns(counters.latency_ns), self.wall_ns(counters.compute_ns)
         return latency_ns, latency_ns - compute_ns, compute_ns
 
-    def record(self, job: Job) -> None:
-        work = job.work
-        counters, of_priority = self._counters(work.model, job.priority)
-        if job.status != "ok":
+    def record(self, result: Result) -> None:
+        """Count a request that has ended."""
+        counters, of_priority = (
+            self._counters(result.model, result.version),
+            self.by_priority[result.priority_name],
+        )
+        if result.status != "ok":
             of_priority.failed += 1
-            counters.failures[_REASONS[job.status]] += 1
-            if job.status != "rejected":  # Triton's statistics leave out a full queue
+            counters.failures[_REASONS[result.status]] += 1
+            if result.status != "rejected":  # Triton's statistics leave out a full queue
                 counters.failed += 1
-                if job.status != "pending":
-                    counters.failed_cycles += job.finish_cycle - job.arrival_cycle
+                counters.failed_ns += max(result.elapsed_ns, 0)
             return
-        latency_cycles = job.finish_cycle - job.arrival_cycle
-        executed = (job.batch or job).work
         counters.successes += 1
-        counters.items += work.batch
-        counters.latency_cycles += latency_cycles
-        counters.compute_cycles += executed.isolated_cycles
-        if job.leads_batch:
-            counters.executions[executed.batch] += 1
-            counters.execution_cycles[executed.batch] += executed.isolated_cycles
-        late = latency_cycles > (job.sla_cycles or self._sla_factor * work.isolated_cycles)
-        of_priority.add_success(self.wall_ns(latency_cycles), latency_cycles / work.isolated_cycles, late)
+        counters.items += result.batch
+        counters.latency_ns += result.latency_ns
+        counters.compute_ns += result.compute_ns
+        if result.leads_batch:
+            size = max(result.batch_size, result.batch)
+            counters.executions[size] += 1
+            counters.execution_ns[size] += result.compute_ns
+        target_ms = sla_target_ms(result.sla_ns / 1e6, result.isolated_ns / 1e6, self._sla_factor)
+        late = bool(is_late(result.latency_ns / 1e6, target_ms))
+        slowdown = result.latency_ns / max(result.isolated_ns, 1)
+        of_priority.add_success(self.wall_ns(result.latency_ns), slowdown, late)
 
-    def record_refusal(self, model: Model, priority: int, reason: str) -> None:
-        """A well-formed request that never reached a queue."""
-        if not 0 < priority <= model.queue.priority_levels:
-            priority = model.queue.default_priority_level
-        counters, of_priority = self._counters(model, priority)
-        of_priority.failed += 1
-        counters.failed += reason != "REJECTED"
+    def record_refusal(self, request: Request, reason: str) -> None:
+        """Count a well-formed request that never reached a queue."""
+        model = request.model
+        _, name = settle_priority(
+            request.priority, model.queue.priority_levels, model.queue.default_priority_level
+        )
+        self.by_priority[name].failed += 1
+        counters = self._counters(model.name, model.version)
         counters.failures[reason] += 1
+        if reason != "REJECTED":
+            counters.failed += 1
 
     def report(self, name: str | None = None, version: str | None = None) -> dict[str, Any]:
         """Triton's JSON, for every model, every version of one, or one version."""
@@ -103,11 +110,11 @@ class Statistics:
         by_priority = {name: counters.report() for name, counters in self.by_priority.items()}
         return {"sla_factor": self._sla_factor, "by_priority": by_priority}
 
-    def _counters(self, model: Model, priority: int) -> tuple[ModelCounters, PriorityCounters]:
+    def _counters(self, name: str, version: int) -> ModelCounters:
         # A model that was unloaded with work in hand gets counters that nobody keeps.
-        counters = self.by_model.get((model.name, model.version)) or ModelCounters()
+        counters = self.by_model.get((name, version)) or ModelCounters()
         counters.last_inference_s = time.time()
-        return counters, self.by_priority[priority_name(priority, model.queue.priority_levels)]
+        return counters
 
     def _model_report(self, name: str, version: int) -> dict[str, Any]:
         counters = self.by_model[name, version]
@@ -120,7 +127,7 @@ class Statistics:
             "execution_count": counters.executions.total(),
             "inference_stats": {
                 "success": _pair(counters.successes, latency_ns),
-                "fail": _pair(counters.failed, self.wall_ns(counters.failed_cycles)),
+                "fail": _pair(counters.failed, self.wall_ns(counters.failed_ns)),
                 "queue": _pair(counters.successes, queue_ns),
                 **_compute_pairs(counters.successes, compute_ns),
                 "cache_hit": _pair(0, 0),
@@ -128,7 +135,7 @@ class Statistics:
             },
             "response_stats": {},
             "batch_stats": [
-                {"batch_size": size, **_compute_pairs(count, self.wall_ns(counters.execution_cycles[size]))}
+                {"batch_size": size, **_compute_pairs(count, self.wall_ns(counters.execution_ns[size]))}
                 for size, count in sorted(counters.executions.items())
             ],
             "memory_usage": [],

@@ -17,7 +17,7 @@ from .tensors import DATATYPES, pack_strings
 if TYPE_CHECKING:
     from numpy.typing import NDArray
 
-    from npu_sim.models.model import Model, TensorSpec
+    from npu_sim.parts import Model, TensorSpec
 
     from .request import InferRequest, RequestedOutput
 

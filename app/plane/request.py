@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from npu_sim.models.model import Model, TensorSpec
+from npu_sim.parts import PRIORITY_LEVELS, Model, TensorSpec
 
 from .errors import BadRequestError
 from .limits import MAX_INPUT_ELEMENTS, MAX_RANK, MAX_TENSORS, STRINGS_CHECKED_AT_ONCE
@@ -41,6 +41,7 @@ class Parameters(NamedTuple):
     timeout_us: int = 0
     sla_us: int = 0
     output_length: int = 0
+    priority_name: str = ""  # in place of `priority`
 
 
 @dataclass(slots=True)
@@ -74,11 +75,15 @@ def read_parameters(given: Mapping[str, Any]) -> Parameters:
             raise BadRequestError(f"parameter '{key}': names starting with 'triton_' are reserved")
     if given.get("sequence_id") or given.get("sequence_start") or given.get("sequence_end"):
         raise BadRequestError("sequences are not supported: leave out the 'sequence_*' parameters")
+    name = given.get("priority_name", "")
+    if name not in ("", *PRIORITY_LEVELS):
+        raise BadRequestError("parameter 'priority_name' must be high, medium or low")
     return Parameters(
         whole_number(given, "priority"),
         whole_number(given, "timeout"),
         whole_number(given, "sla_us"),
         whole_number(given, "output_length"),
+        name,
     )
 
 

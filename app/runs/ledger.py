@@ -11,18 +11,15 @@ from typing import Any
 import orjson
 from pydantic import ValidationError
 
-from npu_sim.config import SimConfig
-from npu_sim.errors import InputError
-from npu_sim.models.model import Model
-from npu_sim.scheduling.engine import Engine
-from npu_sim.scheduling.outcome import NO_VALUE, outcome
-from npu_sim.scheduling.task import Job
+from npu_sim import Engine, InputError, Job, SimConfig
+from npu_sim.parts import NO_VALUE, Model
 
 from ..plane.errors import BadRequestError, ConflictError
 from . import limits
-from .arrivals import ArrivalReader
-from .schemas import Arrival, Chunk
+from .arrivals import read_requests
+from .schemas import Arrival, Chunk, Result
 
+_RESULT_KEYS = tuple(key for key in Result.model_fields if key not in ("row", "id"))
 _CHUNK_FORM = (
     'Send {"requests": [{"arrival_s": 0.5, "model": "NAME"}, ...]}, '
     f"with at most {limits.MAX_CHUNK_ROWS:,} in a chunk"
@@ -33,10 +30,10 @@ class Ledger:
     """A call that raises a `ServingError` has taken no arrival. `fetch_model` is asked once for each name."""
 
     def __init__(self, config: SimConfig, seed: int, fetch_model: Callable[[str], Model]) -> None:
-        self._engine = Engine(config)
+        self._engine = Engine(config, seed=seed)
         self._fetch_model = fetch_model
         self._models: dict[str, Model] = {}
-        self._reader = ArrivalReader(self._models, self._engine.costs, seed)
+        self._latest_ns = 0
         self._ended: deque[Job] = deque()
         self._final: list[Job] | None = None
         self._answers: dict[int, tuple[bytes, bytes]] = {}  # by chunk: its digest, and the compressed answer
@@ -95,13 +92,14 @@ class Ledger:
             for index, row in enumerate(rows):
                 if row.model not in self._models:
                     self._fetch(index, row.model)
-            submissions = self._reader.read(rows)
+            requests = read_requests(rows, self._models, self._engine, self._latest_ns)
         except BadRequestError:
             for name in self._models.keys() - known:  # not used after all, so a reload may still mend it
                 del self._models[name]
             raise
-        for row, submission in zip(rows, submissions, strict=True):
-            self._engine.submit(*submission, tag=row.id)
+        for request in requests:
+            self._engine.accept(request)
+            self._latest_ns = request.arrival_ns
         self._ended += self._engine.advance(self._engine.now_cycle)
 
     def _fetch(self, index: int, name: str) -> None:
@@ -129,15 +127,12 @@ class Ledger:
         return orjson.dumps({"results": [self._result(job) for job in jobs], **more})
 
     def _result(self, job: Job) -> dict[str, Any]:
-        hardware = self._engine.config.hardware
-        ending = outcome(job, hardware)._asdict()
-        return {
-            "row": job.id,
-            "id": str(job.id if job.tag is None else job.tag),
-            **{name: None if value == NO_VALUE else value for name, value in ending.items()},
-            "isolated_ns": hardware.cycles_to_ns(job.work.isolated_cycles),
-            "predicted_ns": hardware.cycles_to_ns(job.work.predicted_cycles),
-        }
+        result = self._engine.result(job)
+        sent: dict[str, Any] = {"row": job.id, "id": str(job.id if job.tag is None else job.tag)}
+        for name in _RESULT_KEYS:
+            value = getattr(result, name)
+            sent[name] = None if value == NO_VALUE else value
+        return sent
 
 
 def _parse(body: bytes) -> Chunk:

@@ -14,9 +14,9 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 from weakref import WeakKeyDictionary
 
-from npu_sim.config import SimConfig
+from npu_sim import SimConfig
 from npu_sim.errors import suggest
-from npu_sim.models.model import Model
+from npu_sim.parts import Model
 
 from ..plane.errors import BadRequestError, NotFoundError, ServingError, UnavailableError
 from .worker import send

@@ -36,7 +36,9 @@ class Arrival(BaseModel, strict=True, extra="forbid", allow_inf_nan=False):
     id: Annotated[str, Field(max_length=256)] | Annotated[int, Field(ge=0, lt=2**63)] | None = Field(
         None, description="Default: its row number."
     )
-    priority: Literal["high", "medium", "low", 1, 2, 3] = "medium"
+    priority: Literal["high", "medium", "low"] | Annotated[int, Field(ge=0, lt=2**63)] = Field(
+        0, description="A name, or one of the model's levels. Default: its default level."
+    )
     batch: _Count = 1
     input_length: _Count = Field(0, description="0 draws one, by the seed and the row number.")
     output_length: _Count = Field(0, description="The same. It is hidden from the scheduler.")

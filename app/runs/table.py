@@ -7,9 +7,9 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from npu_sim.config import SimConfig
+from npu_sim import SimConfig
 from npu_sim.errors import InputError, require_known, require_number
-from npu_sim.hardware import PRESETS
+from npu_sim.parts import PRESETS
 
 from ..plane.errors import BadRequestError, ConflictError, NotFoundError, TooManyError, UnavailableError
 from ..plane.service import DataPlane
@@ -125,7 +125,7 @@ class RunTable:
 
     def _configure(self, asked: Mapping[str, Any]) -> tuple[SimConfig, int]:
         """`speed` is passed over, so that the reply of /v2/npu/config can be sent back as it is."""
-        own = {**self._plane.npu.config.to_json(), "seed": self._plane.settings.seed}
+        own = {**self._plane.engine.config.to_json(), "seed": self._plane.settings.seed}
         require_known("key", asked, [*own, "speed"])
         values = own | dict(asked)
         if isinstance(hardware := values["hardware"], dict):

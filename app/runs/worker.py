@@ -10,7 +10,7 @@ import sys
 from typing import IO, Any
 
 from npu_sim.errors import PremaError
-from npu_sim.models.model import Model
+from npu_sim.parts import Model
 
 from ..plane.errors import ServingError
 

@@ -9,10 +9,10 @@ import httpx
 import numpy as np
 
 from loadgen.remote.payloads import Payloads, Signature
-from loadgen.remote.server import Server, error_text, model_path
+from loadgen.remote.server import Server, error_text, model_path, priority_levels
 from loadgen.traces.sources import ModelFacts, Shape
 from npu_sim.errors import InputError, PremaError
-from npu_sim.models.lengths import MAX_LENGTH, LengthProfile
+from npu_sim.parts import MAX_LENGTH, LengthProfile
 
 _SAMPLES = 3
 _LENGTHS_MEASURED = 5
@@ -51,8 +51,10 @@ class MeasuredModels:
             }
             if isinstance(config, dict):
                 max_batch = int(config.get("max_batch_size", 0))
+                levels = priority_levels(config.get("dynamic_batching") or {})
             else:
                 max_batch = _UNKNOWN_MAX_BATCH * all(shape[:1] == [-1] for shape in shapes.values())
+                levels = priority_levels({})
         except (KeyError, TypeError, ValueError):
             raise InputError(
                 f"Model '{name}' has no inputs in its metadata, so no request can be built."
@@ -61,8 +63,8 @@ class MeasuredModels:
         axes = {
             tensor: shape[batches:].index(-1) for tensor, shape in shapes.items() if -1 in shape[batches:]
         }
-        self.signatures[name] = Signature(metadata["inputs"], batches, axes)
-        return ModelFacts(max(max_batch, 1), _LENGTH_ONE_UNLESS_GIVEN if axes else None, MAX_LENGTH)
+        self.signatures[name] = Signature(metadata["inputs"], batches, axes, *levels)
+        return ModelFacts(max(max_batch, 1), _LENGTH_ONE_UNLESS_GIVEN if axes else None, MAX_LENGTH, *levels)
 
     def quote(self, shapes: Sequence[Shape]) -> list[tuple[int, int]]:
         """A few lengths of each model and batch are measured, and those between are interpolated."""

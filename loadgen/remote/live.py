@@ -19,8 +19,9 @@ from loadgen.runs.fingerprint import fingerprint
 from loadgen.runs.run import LIVE_COLUMNS, Run
 from loadgen.runs.simulate import Interrupted, Progress
 from loadgen.traces.workload import Workload
+from npu_sim import Result
 from npu_sim.metrics import percentile
-from npu_sim.scheduling.outcome import NO_VALUE, Outcome
+from npu_sim.parts import NO_VALUE
 
 GIVE_UP_AFTER_S = 3.0
 
@@ -55,7 +56,7 @@ class LiveReplay:
         }
         self._sender = Sender(self._request, self._on_reply, settings.connections, settings.timeout_s)
         self._server_arrival_ns = np.full(len(workload.trace), NO_VALUE)
-        self._ended: dict[int, Outcome] = {}
+        self._ended: dict[int, Result] = {}
         self._errors: Counter[str] = Counter()
         self._unreachable_since_s: float | None = None
         self._last_answered_row = self._last_unconnected_row = -1
@@ -102,10 +103,13 @@ class LiveReplay:
     def _request(self, row: int) -> httpx.Request:
         trace = self._workload.trace
         shape = self._workload.shapes[self._workload.shape[row]]
-        parameters = {"priority": int(trace.priority[row])}
+        [priority] = trace.priorities(slice(row, row + 1))
+        parameters: dict[str, Any] = {"priority": self._payloads.level(shape.model, priority)}
         if timeout_us := int(trace.timeout_us[row]):
             parameters["timeout"] = timeout_us
         if self._settings.server_speed is not None:
+            if isinstance(priority, str):
+                parameters["priority_name"] = priority
             if shape.output_length:
                 parameters["output_length"] = shape.output_length
             if sla_us := int(trace.sla_us[row]):
@@ -130,16 +134,16 @@ class LiveReplay:
         self._run.record(list(self._ended), list(self._ended.values()))
         self._ended.clear()
 
-    def _answer(self, row: int, response: httpx.Response, wall_latency_ns: int) -> Outcome:
+    def _answer(self, row: int, response: httpx.Response, wall_latency_ns: int) -> Result:
         if response.status_code != 200:
             return self._refusal(row, response)
         if self._settings.server_speed is None:
-            return Outcome("ok", latency_ns=wall_latency_ns)
+            return Result("ok", latency_ns=wall_latency_ns)
         try:
             header_bytes = int(response.headers.get("inference-header-content-length", len(response.content)))
             said = orjson.loads(response.content[:header_bytes])["parameters"]
             self._server_arrival_ns[row] = said["arrival_ns"]
-            return Outcome(
+            return Result(
                 "ok",
                 said["npu"],
                 said["latency_ns"],
@@ -149,26 +153,26 @@ class LiveReplay:
             )
         except (ValueError, KeyError, TypeError):
             self._errors["a reply without the npu_sim parameters"] += 1
-            return Outcome("error")
+            return Result("error")
 
-    def _refusal(self, row: int, response: httpx.Response) -> Outcome:
+    def _refusal(self, row: int, response: httpx.Response) -> Result:
         message = error_text(response)
         if (arrival_ns := response.headers.get("prema-arrival-ns", "")).isdecimal():
             self._server_arrival_ns[row] = int(arrival_ns)
         if says_stopping(message):
             self._stopping_message = self._stopping_message or message.rpartition("] ")[2]
             self._sender.stop_sending()
-            return Outcome("error")
+            return Result("error")
         if response.status_code in (429, 503):
-            return Outcome("timeout" if "timeout expired" in message else "rejected")
+            return Result("timeout" if "timeout expired" in message else "rejected")
         self._errors[f"{response.status_code} {message.rpartition('] ')[2]}"] += 1
-        return Outcome("error")
+        return Result("error")
 
-    def _failure(self, row: int, error: BaseException | None) -> Outcome:
+    def _failure(self, row: int, error: BaseException | None) -> Result:
         if isinstance(error, asyncio.CancelledError):
-            return Outcome("cancelled")
+            return Result("cancelled")
         if isinstance(error, TimeoutError):
-            return Outcome("timeout")
+            return Result("timeout")
         self._errors[str(error)[:200] or type(error).__name__] += 1
         self._lost_a_connection = True
         if error and isinstance(error.__cause__, aiohttp.ClientConnectorError):  # not just one dropped reply
@@ -177,7 +181,7 @@ class LiveReplay:
         self._unreachable_since_s = self._unreachable_since_s or now_s
         if now_s - self._unreachable_since_s > GIVE_UP_AFTER_S:
             self._sender.stop_sending()
-        return Outcome("error")
+        return Result("error")
 
     def _warn_of_lag(self) -> None:
         if p99_ms := self._run.late_sends_ms:

@@ -9,6 +9,7 @@ import orjson
 
 from loadgen.traces.sources import Shape
 from npu_sim.errors import InputError
+from npu_sim.parts import settle_priority
 
 MAX_PAYLOAD_BYTES = 1 << 30
 
@@ -24,6 +25,8 @@ class Signature(NamedTuple):
     inputs: list[dict[str, Any]]
     batches: bool
     sequence_axes: Mapping[str, int]
+    priority_levels: int
+    default_priority_level: int
 
 
 class Payloads:
@@ -45,6 +48,11 @@ class Payloads:
         if self._style != "binary":
             return header, {"Content-Type": "application/json"}
         return header + bytes(data_bytes), {"Inference-Header-Content-Length": str(len(header))}
+
+    def level(self, model: str, priority: int | str) -> int:
+        """The number that stands for a priority on the wire."""
+        signature = self._signatures[model]
+        return settle_priority(priority, signature.priority_levels, signature.default_priority_level)[0]
 
     def check(self, shape: Shape) -> None:
         self._inputs(shape.model, shape.batch, shape.input_length)

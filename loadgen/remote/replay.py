@@ -15,7 +15,7 @@ from loadgen.runs.simulate import Interrupted, Progress
 from loadgen.traces.options import TraceOptions
 from loadgen.traces.trace import Trace
 from loadgen.traces.workload import prepare
-from npu_sim.config import SimConfig
+from npu_sim import SimConfig
 from npu_sim.errors import InputError, require_known, require_number
 
 _SCHEDULER_CHOICES = ("policy", "mechanism", "npus", "router")
@@ -127,7 +127,7 @@ def replay(
     """
     fill_standard_descriptors()
     with closing(Server(url)) as server:
-        ready = Replay(trace, server, options or TraceOptions(), replay_options or ReplayOptions())
+        ready = Replay(trace, server, trace.options_with(options), replay_options or ReplayOptions())
         with held() as signals:
             run = ready.run()
     if signals.received:  # too late to stop anything, but the caller must still hear of it

@@ -1,6 +1,6 @@
 """What a server says of itself before a replay, and the plain requests that ask it."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from functools import cached_property
 from typing import Any
@@ -12,7 +12,7 @@ import orjson
 from loadgen.remote.payloads import Signature
 from loadgen.traces.sources import ModelFacts, Shape
 from npu_sim.errors import InputError, PremaError
-from npu_sim.models.lengths import LengthProfile
+from npu_sim.parts import LengthProfile, QueueConfig
 
 _QUOTES_AT_ONCE = 1000
 _TIMEOUT_S = 60
@@ -40,6 +40,14 @@ def error_text(response: httpx.Response) -> str:
 def says_stopping(message: str) -> bool:
     """Whether an error's text is that of a server that is shutting down."""
     return any(words in message for words in _STOPPING_WORDS)
+
+
+def priority_levels(settings: Mapping[str, Any]) -> tuple[int, int]:
+    """The number of levels and the default one, from a description of a model that may name neither."""
+    levels = int(settings.get("priority_levels") or 0)
+    if not levels:
+        return QueueConfig.priority_levels, QueueConfig.default_priority_level
+    return levels, int(settings.get("default_priority_level") or levels)
 
 
 class Server:
@@ -114,11 +122,13 @@ class SimulatedModels:
     def facts(self, name: str) -> ModelFacts:
         model = self._describe(name)
         lengths = LengthProfile.from_json(model["lengths"]) if model["lengths"] else None
-        return ModelFacts(max(model["max_batch_size"], 1), lengths, model["max_input_length"])
+        return ModelFacts(
+            max(model["max_batch_size"], 1), lengths, model["max_input_length"], *priority_levels(model)
+        )
 
     def signature(self, name: str) -> Signature:
         model, inputs = self._describe(name), self._server.call(model_path(name))["inputs"]
-        return Signature(inputs, model["max_batch_size"] > 0, model["sequence_axes"])
+        return Signature(inputs, model["max_batch_size"] > 0, model["sequence_axes"], *priority_levels(model))
 
     def quote(self, shapes: Sequence[Shape]) -> list[tuple[int, int]]:
         quotes: list[tuple[int, int]] = []

@@ -17,13 +17,13 @@ from loadgen.runs.run import STATUSES, Run
 from loadgen.runs.signals import interruptible
 from loadgen.runs.simulate import Interrupted, Progress
 from loadgen.traces.workload import Workload
-from npu_sim.config import SimConfig
+from npu_sim import Result, SimConfig
 from npu_sim.errors import InputError, PremaError
-from npu_sim.scheduling.outcome import NO_VALUE, Outcome
 
 CHUNK_ROWS = 2000
 RETRY_WAITS_S = (0.02, 0.05, 0.1, 0.2, 0.4, 0.8, 1.5, 1.5, 1.5, 2, 2)
 _PASSING_STATUSES = (408, 429, 502, 503, 504)
+_RESULT_KEYS = ("status", "npu", "latency_ns", "queue_ns", "preemptions", "pauses")
 _RUNS = "/v2/npu/runs"
 _DELETE_TRIES, _DELETE_TIMEOUT_S = 3, 1
 
@@ -56,14 +56,14 @@ def _send(server: Server, path: str, run: Run, progress: Progress) -> None:
 
     def record(results: list[dict[str, Any]]) -> None:
         rows = [result["row"] for result in results]
-        run.record(rows, [_outcome(result) for result in results])
+        run.record(rows, [_read_result(result) for result in results])
         for name, column in prices.items():
             column[rows] = [result[name] for result in results]
         progress(len(rows))
 
     for number, start in enumerate(range(0, len(run.trace), CHUNK_ROWS)):
         rows = range(start, min(start + CHUNK_ROWS, len(run.trace)))
-        run.record(rows, [Outcome("cancelled")] * len(rows))  # stands only if the run is interrupted
+        run.record(rows, [Result("cancelled")] * len(rows))  # stands only if the run is interrupted
         record(_post(server, f"{path}/chunks/{number}", {"requests": _requests(run, rows)})["results"])
     page = 0
     while page is not None:
@@ -74,16 +74,18 @@ def _send(server: Server, path: str, run: Run, progress: Progress) -> None:
 
 def _requests(run: Run, rows: range) -> list[dict[str, Any]]:
     trace, chosen = run.trace, slice(rows.start, rows.stop)
-    names = ("arrival_ns", "priority", "batch", "input_length", "output_length")
+    names = ("arrival_ns", "batch", "input_length", "output_length")
     columns = {name: getattr(trace, name)[chosen].tolist() for name in names}
+    columns["priority"] = trace.priorities(chosen)
     columns["model"] = [trace.model_names[code] for code in trace.model[chosen].tolist()]
     columns["sla_ms"] = (trace.sla_us[chosen] / 1e3).tolist()
     columns["timeout_ms"] = (trace.timeout_us[chosen] / 1e3).tolist()
     return [dict(zip(columns, values, strict=True)) for values in zip(*columns.values(), strict=True)]
 
 
-def _outcome(result: dict[str, Any]) -> Outcome:
-    return Outcome._make(NO_VALUE if result[name] is None else result[name] for name in Outcome._fields)
+def _read_result(sent: dict[str, Any]) -> Result:
+    """What a result lacks is null on the wire."""
+    return Result(**{name: sent[name] for name in _RESULT_KEYS if sent[name] is not None})
 
 
 def _post(server: Server, path: str, body: dict[str, Any]) -> Any:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from loadgen.reports.spans import Activity, depth_at
-from npu_sim.metrics import Flags, Floats, Outcomes
+from npu_sim.metrics import Flags, Floats, Measurements
 
 _POINTS = 120
 _ROWS_AT_ONCE = 50_000
@@ -19,7 +19,7 @@ class Curve(NamedTuple):
     y: Floats
 
 
-def latency_curve(outcomes: Outcomes, chosen: Flags) -> Curve:
+def latency_curve(outcomes: Measurements, chosen: Flags) -> Curve:
     """The percentage of the chosen requests that had succeeded within each latency."""
     ascending = np.sort(outcomes.latency_ms[chosen & outcomes.ok]).clip(1e-6)
     if not len(ascending):
@@ -29,7 +29,7 @@ def latency_curve(outcomes: Outcomes, chosen: Flags) -> Curve:
     return Curve(np.r_[x[0], x], np.r_[0, 100 * done / chosen.sum()])
 
 
-def violation_curve(outcomes: Outcomes, chosen: Flags, largest_factor: float) -> Curve:
+def violation_curve(outcomes: Measurements, chosen: Flags, largest_factor: float) -> Curve:
     """The percentage that would violate an SLA of each multiple of isolated time. Failures always do."""
     done = chosen & outcomes.ok
     ascending = np.sort(outcomes.latency_ms[done] / (outcomes.isolated_ms[done] + 1e-6))

@@ -18,7 +18,7 @@ from loadgen.runs import tables
 from loadgen.runs.run import Run
 from loadgen.runs.verdict import measure, parse_requirement
 from npu_sim.metrics import Flags
-from npu_sim.priorities import PRIORITY_LEVELS
+from npu_sim.parts import PRIORITY_LEVELS
 
 COMPARISON_HEADER = (
     *("scheduler", "ok", "over SLA", "high p99 ms", "p50 ms", "p99 ms"),

@@ -69,18 +69,16 @@ class Activity:
 
     @cached_property
     def pauses(self) -> Pauses:
+        """The preemptions of the requests that ran."""
         paused = np.flatnonzero(self.ran & (self.run.columns["preemptions"] > 0))
-        counts = [text.count(" ") + 1 if text else 0 for text in self.run.pauses[paused]]
-        row = np.repeat(paused, counts)
-        values, filled = np.empty((len(row), 5), np.int64), 0
+        parts = [np.empty((0, len(Pauses._fields)), np.int64)]
         for start in range(0, len(paused), _ROWS_AT_ONCE):
-            texts = filter(None, self.run.pauses[paused[start : start + _ROWS_AT_ONCE]])
-            text = "".join(f"{each} " for each in texts).replace(" ", ":0 ").replace("k:0", "1")
-            part = np.array(text.replace(":", " ").split(), np.int64).reshape(-1, 5)
-            values[filled : filled + len(part)] = part
-            filled += len(part)
-        values[:, :4] += self.arrival_ns[row, None]
-        return Pauses(row, *values.T)
+            rows = paused[start : start + _ROWS_AT_ONCE].tolist()
+            events = [(row, *pause) for row in rows for pause in self.run.pauses_of(row)]
+            parts.append(np.array(events, np.int64).reshape(-1, len(Pauses._fields)))
+        values = np.concatenate(parts)
+        values[:, 1:5] += self.arrival_ns[values[:, 0], None]
+        return Pauses(*values.T)
 
     @cached_property
     def leader(self) -> Integers:

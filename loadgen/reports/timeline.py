@@ -8,7 +8,7 @@ import numpy as np
 import orjson
 
 from loadgen.reports.spans import EXECUTION, KINDS, Activity, depth_at
-from npu_sim.priorities import PRIORITY_LEVELS, PRIORITY_NAMES
+from npu_sim.parts import PRIORITY_LEVELS, PRIORITY_NAMES
 
 _EVENTS_AT_ONCE = 10_000
 _PROCESS = 1

@@ -7,7 +7,7 @@ import numpy as np
 from loadgen.reports.charts import linear_axis
 from loadgen.reports.spans import EXECUTION, KILLED, KINDS, RESTORE, SAVE, Activity, Spans
 from loadgen.runs.tables import figure
-from npu_sim.priorities import PRIORITY_NAMES
+from npu_sim.parts import PRIORITY_NAMES
 
 MOST_REQUESTS = 20_000
 _MOST_BLOCKS = 160

@@ -22,7 +22,7 @@ def fingerprint(trace: Trace) -> Fingerprint:
     models = np.array(names, np.int64)[trace.model]
     sizes = (trace.batch, trace.input_length, trace.output_length)
     return Fingerprint(
-        _digest(models, trace.priority, *sizes, trace.sla_us, trace.timeout_us),
+        _digest(models, trace.priority, trace.level, *sizes, trace.sla_us, trace.timeout_us),
         _digest(trace.arrival_ns - trace.arrival_ns[0]),
     )
 

@@ -1,7 +1,6 @@
 """Reads a run folder back. It needs neither the run's models nor its policy."""
 
 import json
-import re
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
@@ -15,12 +14,10 @@ from loadgen.runs.run import FORMAT_VERSION, LIVE_COLUMNS, STATUSES, Run
 from loadgen.traces.read import read_trace
 from loadgen.traces.trace import Integers, texts
 from npu_sim.errors import InputError, require_known
-from npu_sim.importers.files.numbers import to_decimal, to_whole
-from npu_sim.importers.files.table import Table
-from npu_sim.importers.files.text import located
-from npu_sim.scheduling.outcome import NO_VALUE
-
-_PAUSE = re.compile(r"[0-9]{1,18}(:[0-9]{1,18}){3}(:k)?")
+from npu_sim.files.numbers import to_decimal, to_whole
+from npu_sim.files.table import Table
+from npu_sim.files.text import located
+from npu_sim.parts import NO_VALUE, format_pauses, parse_pauses
 
 
 def read_summary(folder: Path) -> dict[str, Any]:
@@ -65,7 +62,7 @@ def read_run(folder: Path | str) -> Run:
                 f"{path} is cut short or edited: {SUMMARY} expects {summary['overall']['requests']:,} whole rows. "
                 "Copy it again, or repeat the run."
             )
-        trace = replace(trace, name=summary["config"]["trace"], notes=tuple(summary["notes"]))
+        trace = replace(trace, name=summary["config"]["trace"], options=None, notes=tuple(summary["notes"]))
         run = Run(
             trace,
             summary["config"],
@@ -124,6 +121,4 @@ def _number(whole: bool) -> Callable[[str], int]:
 
 
 def _pauses(text: str) -> str:
-    if text and not all(map(_PAUSE.fullmatch, text.split(" "))):
-        raise InputError("a pause is written stopped:saved:recalled:resumed. Restore the cell.")
-    return text
+    return format_pauses(parse_pauses(text))

@@ -13,17 +13,16 @@ from numpy.typing import NDArray
 from loadgen.runs.verdict import judge
 from loadgen.traces.trace import Integers, Texts, Trace, texts
 from loadgen.traces.workload import Workload
-from npu_sim.config import scheduler_label
-from npu_sim.metrics import Outcomes, distribution, percentile, summarise
-from npu_sim.priorities import PRIORITY_LEVELS
-from npu_sim.scheduling.outcome import NO_VALUE, Outcome
+from npu_sim import Result
+from npu_sim.metrics import Measurements, distribution, percentile, sla_target_ms, summarise
+from npu_sim.parts import NO_VALUE, PRIORITY_LEVELS, Pause, parse_pauses, scheduler_label
 
 FORMAT_VERSION = 1
 STATUSES = ("ok", "rejected", "timeout", "cancelled", "error", "unsent")
 
 LAG_LIMIT_MS = 10.0
 _STATUS_CODES = {status: code for code, status in enumerate(STATUSES)}
-_OUTCOME_INTEGERS = ("npu", "latency_ns", "queue_ns", "preemptions")
+_RESULT_INTEGERS = ("npu", "latency_ns", "queue_ns", "preemptions")
 LIVE_COLUMNS = ("wall_latency_ns", "send_lag_ns")
 
 
@@ -44,7 +43,7 @@ class Run:
         trace = workload.trace
         columns: dict[str, Integers] = {
             name: np.full(len(trace), NO_VALUE, np.int64 if name.endswith("_ns") else np.int32)
-            for name in (*_OUTCOME_INTEGERS, *more_columns)
+            for name in (*_RESULT_INTEGERS, *more_columns)
         }
         columns["status"] = np.full(len(trace), _STATUS_CODES["unsent"], np.int8)
         columns |= {"isolated_ns": workload.isolated_ns, "predicted_ns": workload.predicted_ns}
@@ -54,16 +53,20 @@ class Run:
         }
         return cls(trace, {**config, "trace": trace.name, **options}, columns, np.full(len(trace), texts("")))
 
-    def record(self, rows: Sequence[int], outcomes: Sequence[Outcome]) -> None:
+    def record(self, rows: Sequence[int], outcomes: Sequence[Result]) -> None:
+        """Note how the requests in these rows ended."""
         if not rows:
             return
-        statuses, *integers, pauses = zip(*outcomes, strict=True)
-        chosen = np.array(rows)
-        for name, values in zip(_OUTCOME_INTEGERS, integers, strict=True):
-            self.columns[name][chosen] = values
-        self.pauses[chosen] = texts(pauses)
+        chosen, fields = np.array(rows), dict(zip(Result._fields, zip(*outcomes, strict=True), strict=False))
+        for name in _RESULT_INTEGERS:
+            self.columns[name][chosen] = fields[name]
+        self.pauses[chosen] = texts(fields["pauses"])
         # Last, so that an interruption leaves no success without its latency.
-        self.columns["status"][chosen] = [_STATUS_CODES[status] for status in statuses]
+        self.columns["status"][chosen] = [_STATUS_CODES[status] for status in fields["status"]]
+
+    def pauses_of(self, row: int) -> list[Pause]:
+        """Each time that a request lost its NPU."""
+        return parse_pauses(self.pauses[row])
 
     def has_status(self, status: str) -> NDArray[np.bool_]:
         return np.asarray(self.columns["status"] == _STATUS_CODES[status])
@@ -91,17 +94,15 @@ class Run:
         return p99_ms if len(lag_ms) and (p99_ms := percentile(lag_ms, 99)) > LAG_LIMIT_MS else None
 
     @cached_property
-    def outcomes(self) -> Outcomes:
+    def outcomes(self) -> Measurements:
         trace, isolated_ms = self.trace, self.columns["isolated_ns"] / 1e6
         low, medium, high = self.config["weights"]
-        # A server rounds isolated time and latency to the nanosecond apart; a multiple of the first needs room.
-        default_sla_ms = (isolated_ms + 5e-7) * self.config["sla_factor"]
-        return Outcomes(
+        return Measurements(
             ok=self.has_status("ok"),
             arrival_ms=(trace.arrival_ns - trace.arrival_ns[0]) / 1e6,
             latency_ms=self.columns["latency_ns"] / 1e6,
             isolated_ms=isolated_ms,
-            sla_ms=np.where(trace.sla_us, trace.sla_us / 1e3, default_sla_ms),
+            sla_ms=sla_target_ms(trace.sla_us / 1e3, isolated_ms, self.config["sla_factor"]),
             weight=np.array([0, high, medium, low], float)[trace.priority],
         )
 

@@ -1,7 +1,7 @@
 """Runs a trace through the engine, with no server."""
 
 import gc
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 
 from loadgen.runs.run import Run
 from loadgen.runs.signals import interruptible
@@ -9,12 +9,8 @@ from loadgen.traces.options import TraceOptions
 from loadgen.traces.sources import LocalModels
 from loadgen.traces.trace import Trace
 from loadgen.traces.workload import Workload, prepare
-from npu_sim.config import SimConfig
-from npu_sim.models.catalog import builtin_models
-from npu_sim.models.model import Model
-from npu_sim.scheduling.engine import Engine
-from npu_sim.scheduling.outcome import Outcome, outcome
-from npu_sim.scheduling.task import Job
+from npu_sim import Engine, Job, Request, Result, SimConfig
+from npu_sim.parts import Model, builtin_models
 
 Progress = Callable[[int], object]
 """Told how many more requests have ended."""
@@ -40,9 +36,9 @@ def simulate(
     models: Mapping[str, Model] | None = None,
     options: TraceOptions | None = None,
 ) -> Run:
-    """Simulate a trace. `models` defaults to the built-in ones."""
+    """Simulate a trace. `models` defaults to the built-in ones, and `options` add to those it was read with."""
     config, models = config or SimConfig(), models or builtin_models()
-    workload = prepare(trace, LocalModels(models, config), options or TraceOptions(), config.npus)
+    workload = prepare(trace, LocalModels(models, config), trace.options_with(options), config.npus)
     return simulate_workload(workload, config, models)
 
 
@@ -52,35 +48,44 @@ def simulate_workload(
     models: Mapping[str, Model],
     progress: Progress = lambda count: None,
 ) -> Run:
-    engine, hardware, trace = Engine(config), config.hardware, workload.trace
-    to_cycles = hardware.ns_to_cycles
+    """Simulate a trace that is ready to run."""
+    engine, trace = Engine(config), workload.trace
     run = Run.unsent(workload, {"clock": "simulated", **config.to_json()})
 
     def record(jobs: list[Job]) -> None:
         for start in range(0, len(jobs), _ROWS_AT_ONCE):
             some = jobs[start : start + _ROWS_AT_ONCE]
-            run.record([job.id for job in some], [outcome(job, hardware) for job in some])
+            run.record([job.id for job in some], [engine.result(job) for job in some])
         progress(len(jobs))
 
-    columns = (workload.shape, trace.arrival_ns, trace.priority, trace.sla_us, trace.timeout_us)
     try:
         with interruptible():
-            works = LocalModels(models, config).works(workload.shapes)
             for start in range(0, len(trace), _ROWS_AT_ONCE):
                 rows = range(start, min(start + _ROWS_AT_ONCE, len(trace)))
-                run.record(rows, [Outcome("cancelled")] * len(rows))  # stands only if the run is interrupted
-                values = (column[rows.start : rows.stop].tolist() for column in columns)
-                for shape, arrival_ns, priority, sla_us, timeout_us in zip(*values, strict=True):
-                    sla_cycles = sla_us and to_cycles(1000 * sla_us)
-                    timeout_cycles = timeout_us and to_cycles(1000 * timeout_us)
-                    engine.submit(works[shape], to_cycles(arrival_ns), priority, sla_cycles, timeout_cycles)
+                run.record(rows, [Result("cancelled")] * len(rows))  # stands only if the run is interrupted
+                for request in _requests(trace.take(slice(rows.start, rows.stop)), models):
+                    engine.accept(request)
                 record(engine.advance(engine.now_cycle))
             record(engine.finish())
     except KeyboardInterrupt:
         raise Interrupted(run) from None
     if len(trace) > _MANY_ROWS:
-        # Pricing again would be a small part of so long a run, and its report needs the room.
+        # Timing its shapes again would be a small part of so long a run, and its report needs the room.
         engine.costs.forget()
-        works.clear()
         gc.collect()
     return run
+
+
+def _requests(trace: Trace, models: Mapping[str, Model]) -> Iterator[Request]:
+    used = [models[name] for name in trace.model_names]
+    return map(
+        Request,
+        [used[code] for code in trace.model.tolist()],
+        trace.arrival_ns.tolist(),
+        trace.priorities(),
+        trace.batch.tolist(),
+        trace.input_length.tolist(),
+        trace.output_length.tolist(),
+        [1000 * time_us for time_us in trace.sla_us.tolist()],
+        [1000 * time_us for time_us in trace.timeout_us.tolist()],
+    )

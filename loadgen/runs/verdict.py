@@ -21,8 +21,8 @@ import numpy as np
 from loadgen.runs.tables import figure
 from loadgen.traces.options import NS_PER_UNIT
 from npu_sim.errors import InputError, suggest
-from npu_sim.metrics import Flags, Floats, Outcomes, percentile, summarise
-from npu_sim.priorities import PRIORITY_LEVELS
+from npu_sim.metrics import Flags, Floats, Measurements, percentile, summarise
+from npu_sim.parts import PRIORITY_LEVELS
 
 if TYPE_CHECKING:
     from loadgen.runs.run import Run
@@ -116,7 +116,7 @@ def parse_requirement(text: str) -> Requirement:
 
 def check_groups(texts: Iterable[str], model_names: Sequence[str]) -> None:
     """Refuse a misspelt group before the run. A real model that the trace lacks is just "no data"."""
-    from npu_sim.models.catalog import builtin_models
+    from npu_sim.parts import builtin_models
 
     for requirement in map(parse_requirement, texts):
         group = requirement.group
@@ -197,7 +197,7 @@ def measure(run: Run, requirement: Requirement) -> float | None:
     return slowest
 
 
-def _outcomes_with_lag(run: Run) -> Outcomes:
+def _outcomes_with_lag(run: Run) -> Measurements:
     """Requests that waited in the generator spared the server a queue; its latencies alone would flatter it."""
     if not run.late_sends_ms or "server_speed" not in run.config:
         return run.outcomes
@@ -205,7 +205,7 @@ def _outcomes_with_lag(run: Run) -> Outcomes:
     return run.outcomes._replace(latency_ms=run.outcomes.latency_ms + lag_ms)
 
 
-def _span_with_failures_s(run: Run, outcomes: Outcomes) -> float:
+def _span_with_failures_s(run: Run, outcomes: Measurements) -> float:
     """The run's length, if each failed request lasts its isolated time, or its time-out where that ended it later."""
     waited_ms = np.where(run.has_status("timeout"), run.trace.timeout_us / 1e3, 0)
     lasted_ms = np.where(outcomes.ok, outcomes.latency_ms, np.maximum(outcomes.isolated_ms, waited_ms))

@@ -19,9 +19,9 @@ from loadgen.runs.tables import figure
 from loadgen.studies.sweep import Sweep
 from loadgen.traces.trace import texts
 from loadgen.traces.workload import Workload
-from npu_sim.config import SimConfig
+from npu_sim import SimConfig
 from npu_sim.errors import InputError
-from npu_sim.models.model import Model
+from npu_sim.parts import Model
 
 _NOT_IN_A_FOLDER_NAME = re.compile(r"[^A-Za-z0-9_+-]+")
 

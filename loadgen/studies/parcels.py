@@ -6,11 +6,8 @@ import pickle
 from collections.abc import Callable
 from typing import Any
 
-from npu_sim.config import SimConfig
-from npu_sim.models.catalog import builtin_models
-from npu_sim.models.model import Model
-from npu_sim.scheduling.policies.builtin import policy_class
-from npu_sim.scheduling.policies.user import adopt_policy
+from npu_sim import SimConfig
+from npu_sim.parts import Model, adopt_policy, builtin_models, policy_class
 
 _ARRAY_BUILDERS = {"_reconstruct", "_frombuffer", "ndarray", "dtype", "scalar"}
 

@@ -14,8 +14,8 @@ from loadgen.runs.verdict import judge, parse_requirement
 from loadgen.studies.search import first_passing, next_probe
 from loadgen.studies.sweep import Sweep
 from loadgen.traces.workload import Workload
-from npu_sim.config import SimConfig, scheduler_label
-from npu_sim.models.model import Model
+from npu_sim import SimConfig
+from npu_sim.parts import Model, scheduler_label
 
 LOAD_STEPS, STEPS_IN_FULL_LOAD = 400, 100
 

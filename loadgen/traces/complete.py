@@ -1,28 +1,22 @@
 """Checks a trace against its models, and draws what it leaves out.
 
-Each drawn column has a random stream of its own and takes one number for each row, so a value depends only on
-the seed and the row's position.
+The draws are the engine's own, so a row gets the lengths that a request in its position would get from a server.
 """
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from loadgen.traces.options import TraceOptions
+from loadgen.traces.priorities import priority_and_level, settle_priorities
 from loadgen.traces.sources import ModelFacts, ModelSource
 from loadgen.traces.trace import Integers, Trace, column_of, texts
 from npu_sim.errors import InputError, suggest
-from npu_sim.models.catalog import PAPER_MODELS
-from npu_sim.priorities import DEFAULT_PRIORITY, PRIORITY_LEVELS
-
-_STREAMS = ("arrival", "model", "priority", "batch", "input_length", "output_length")
-
-
-def random_stream(seed: int, column: str) -> np.random.Generator:
-    return np.random.default_rng([seed, _STREAMS.index(column)])
+from npu_sim.parts import PAPER_MODELS, PRIORITY_LEVELS, fill_lengths, random_stream
 
 
 def complete(trace: Trace, source: ModelSource, options: TraceOptions) -> Trace:
@@ -52,13 +46,12 @@ def complete(trace: Trace, source: ModelSource, options: TraceOptions) -> Trace:
     ):
         if chosen and column_is_full:
             trace = replace(trace, notes=(*trace.notes, f"{flag} is not used: every row gives its own."))
-    priorities = mix.priorities or (
-        dict.fromkeys(PRIORITY_LEVELS.values(), 1) if drawing else {DEFAULT_PRIORITY: 1}
-    )
+    priorities = mix.priorities or (dict.fromkeys(PRIORITY_LEVELS, 1) if drawing else {})
     batches = mix.batches or ({1: 1, 4: 1, 16: 1} if drawing else {1: 1})
     trace = _with_known_models(trace, source, drawing)
-    default_priority = _pick(priorities, uniform("priority"))
-    priority = column_of("priority", np.where(trace.priority, trace.priority, default_priority))
+    if priorities:
+        trace = _with_drawn_priorities(trace, priorities, uniform("priority"))
+    trace = settle_priorities(trace, source)
 
     batch, input_length, output_length = (np.zeros(count, np.int32) for _ in range(3))
     batch_draws, input_draws, output_draws = map(uniform, ("batch", "input_length", "output_length"))
@@ -67,16 +60,10 @@ def complete(trace: Trace, source: ModelSource, options: TraceOptions) -> Trace:
         _check_sizes(trace, rows, name, facts)
         default_batch = _pick(_batches(name, facts, batches), batch_draws[rows])
         batch[rows] = np.where(trace.batch[rows], trace.batch[rows], default_batch)
-        if profile := facts.lengths:
-            given = zip(trace.input_length[rows].tolist(), input_draws[rows].tolist(), strict=True)
-            input_length[rows] = inputs = [length or profile.draw_input(draw) for length, draw in given]
-            if profile.has_output:
-                outputs = zip(
-                    trace.output_length[rows].tolist(), inputs, output_draws[rows].tolist(), strict=True
-                )
-                output_length[rows] = [
-                    known or profile.draw_output(size, draw) for known, size, draw in outputs
-                ]
+        if facts.lengths is not None and len(rows):
+            columns = (trace.input_length, trace.output_length, input_draws, output_draws)
+            filled = map(partial(fill_lengths, facts.lengths), *(each[rows].tolist() for each in columns))
+            input_length[rows], output_length[rows] = zip(*filled, strict=True)
 
     if options.sla_ms and (own := np.count_nonzero(trace.sla_us)):
         trace = replace(
@@ -87,15 +74,24 @@ def complete(trace: Trace, source: ModelSource, options: TraceOptions) -> Trace:
         if (trace.ids == "").any()
         else trace.ids
     )
-    trace = replace(
-        trace, priority=priority, batch=batch, input_length=input_length, output_length=output_length
-    )
+    trace = replace(trace, batch=batch, input_length=input_length, output_length=output_length)
     return replace(trace, ids=ids, sla_us=_sla_targets_us(trace, source, options.sla_ms))
 
 
 def _pick(weights: Mapping[Any, float], uniform: NDArray[np.float64]) -> Integers:
     bounds = np.cumsum(list(weights.values()), dtype=float)
     return np.asarray(np.take(list(weights), np.searchsorted(bounds[:-1], uniform * bounds[-1], "right")))
+
+
+def _with_drawn_priorities(
+    trace: Trace, weights: Mapping[int | str, float], uniform: NDArray[np.float64]
+) -> Trace:
+    choices = column_of("priority", [priority_and_level(each) for each in weights])
+    priority, level = choices[_pick(dict(enumerate(weights.values())), uniform)].T
+    given = (trace.priority > 0) | (trace.level > 0)
+    return replace(
+        trace, priority=np.where(given, trace.priority, priority), level=np.where(given, trace.level, level)
+    )
 
 
 def _with_known_models(trace: Trace, source: ModelSource, drawing: bool) -> Trace:

@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from loadgen.traces.complete import random_stream
 from loadgen.traces.options import TraceOptions
 from loadgen.traces.sources import ModelSource
 from loadgen.traces.times import MAX_TIME_NS
 from loadgen.traces.trace import Integers, Trace
 from loadgen.traces.workload import Workload, prepare
 from npu_sim.errors import InputError, require_known, require_number
+from npu_sim.parts import random_stream
 
 MAX_REQUESTS = 20_000_000
 PAPER_TASKS = 8

@@ -3,25 +3,47 @@
 import math
 import re
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields, replace
 from decimal import Decimal
-from typing import TypeVar
+from typing import Any, Self, TypeVar
 
 from npu_sim.errors import InputError, require_known, require_number, suggest
-from npu_sim.priorities import PRIORITY_LEVELS
+from npu_sim.files.text import located
+from npu_sim.parts import PRIORITY_LEVELS
 
 NS_PER_UNIT = {"s": 10**9, "ms": 10**6, "us": 10**3, "ns": 1}
 
 Key = TypeVar("Key")
 
+_READING_OPTIONS = ("time_column", "time_unit", "date_order", "map_model")
+
 
 @dataclass(frozen=True)
 class Mix:
-    """The relative weights with which models, priority levels and batch sizes are drawn. None is the default."""
+    """The relative weights with which models, priorities and batch sizes are drawn. None is the default.
+
+    A priority is `high`, `medium`, `low` or the number of a level.
+    """
 
     models: Mapping[str, float] | None = None
-    priorities: Mapping[int, float] | None = None
+    priorities: Mapping[Any, float] | None = None
     batches: Mapping[int, float] | None = None
+
+    def __post_init__(self) -> None:
+        for name, parse_key in (("models", str), ("priorities", parse_priority), ("batches", parse_batch)):
+            if getattr(self, name) is not None:
+                with located(f"Mix.{name}"):
+                    object.__setattr__(self, name, _checked_weights(getattr(self, name), parse_key))
+
+
+def _checked_weights(weights: object, parse_key: Callable[[str], Key]) -> dict[Key, float]:
+    if not isinstance(weights, Mapping):
+        raise InputError(f"give a mapping from each choice to its weight, not {weights!r}.")
+    for key, weight in weights.items():
+        require_number(f"The weight of {key!r}", weight, 0, 1e12)
+    if weights and not any(weights.values()):
+        raise InputError("give at least one choice a weight above 0.")
+    return {parse_key(str(key)): weight for key, weight in weights.items()}
 
 
 @dataclass(frozen=True)
@@ -50,18 +72,39 @@ class TraceOptions:
             require_known("time unit", [self.time_unit], NS_PER_UNIT)
         if self.date_order is not None:
             require_known("date order", [self.date_order], ["dmy", "mdy"])
+        for name, kind, what in (
+            ("mix", Mix, "a Mix"),
+            ("map_model", Mapping, "a dict"),
+            ("sla_ms", Mapping, "a dict"),
+        ):
+            if not isinstance(getattr(self, name), kind):
+                raise InputError(f"{name} must be {what}, not {getattr(self, name)!r}.")
         for name, target_ms in self.sla_ms.items():
             require_number(f"The SLA of '{name}' in ms", target_ms, 0.001, 1e9)
 
+    def over(self, read_with: "TraceOptions") -> Self:
+        """These options for a run, with what they leave at its default taken from those that read its trace."""
+        default = TraceOptions()
+        unset = [
+            each.name for each in fields(self) if getattr(self, each.name) == getattr(default, each.name)
+        ]
+        return replace(self, **{name: getattr(read_with, name) for name in unset})
 
-def parse_priority(text: str) -> int:
+    def too_late(self, read_with: "TraceOptions") -> list[str]:
+        """The names of those that say how to read a file, and were not given when the trace was read."""
+        return [name for name in _READING_OPTIONS if getattr(self, name) != getattr(read_with, name)]
+
+
+def parse_priority(text: str) -> int | str:
+    """A priority's name, or the number of a level."""
     name = text.casefold()
     if name in PRIORITY_LEVELS:
-        return PRIORITY_LEVELS[name]
-    if name.removesuffix(".0") in ("1", "2", "3"):
-        return int(name[0])
+        return name
+    digits = name.removesuffix(".0")
+    if digits.isdecimal() and len(digits) < 9 and int(digits):
+        return int(digits)
     raise InputError(
-        f"'{text[:40]}' is not a priority (1, 2 or 3, or a name).{suggest(text, PRIORITY_LEVELS)}"
+        f"'{text[:40]}' is not a priority (a name, or a level from 1).{suggest(text, PRIORITY_LEVELS)}"
     )
 
 

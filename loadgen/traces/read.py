@@ -8,25 +8,27 @@ import numpy as np
 
 from loadgen.traces.cells import unguard
 from loadgen.traces.options import TraceOptions, parse_priority
+from loadgen.traces.priorities import priority_and_level
 from loadgen.traces.times import TIME_COLUMNS, TimeReader, numeric_unit
 from loadgen.traces.trace import Integers, Texts, Trace, column_of, texts
 from npu_sim.errors import InputError, suggest
-from npu_sim.importers.files.numbers import to_decimal, to_whole
-from npu_sim.importers.files.table import Chunk, Table, column_key
-from npu_sim.importers.files.text import located
-from npu_sim.models.catalog import builtin_models
-from npu_sim.models.lengths import MAX_LENGTH
+from npu_sim.files.numbers import to_decimal, to_whole
+from npu_sim.files.table import Chunk, Table, column_key
+from npu_sim.files.text import located
+from npu_sim.parts import MAX_LENGTH, builtin_models
 
 _OPTIONAL_COLUMNS = (
     "model",
     "id",
     "priority",
+    "priority_level",
     "batch",
     "input_length",
     "output_length",
     "sla_ms",
     "timeout_ms",
 )
+_BLANKS = ("", "na", "n/a", "null", "none")
 # Columns of the public LLM traces, whose token counts say nothing of the models here.
 _TOKEN_COLUMNS = ("contexttokens", "generatedtokens", "num_prefill_tokens", "num_decode_tokens", "hash_ids")
 
@@ -63,7 +65,9 @@ def read_trace(path: Path | str, options: TraceOptions | None = None) -> Trace:
     del table, chunks  # the file's text
     columns = {name: _joined(reader.columns.pop(name)) for name in list(reader.columns)}
     ids = np.concatenate(reader.ids)
-    trace = Trace(str(path), arrival_ns, **columns, ids=ids, model_names=names, notes=tuple(notes))
+    trace = Trace(
+        str(path), arrival_ns, **columns, ids=ids, model_names=names, notes=tuple(notes), options=options
+    )
     in_order = bool((np.diff(arrival_ns) >= 0).all())
     return trace if in_order else trace.take(np.argsort(arrival_ns, kind="stable"))
 
@@ -113,10 +117,13 @@ class _ColumnReader:
 
     def read(self, chunk: Chunk) -> None:
         nothing = [0] * len(chunk.lines)
+        priorities = chunk.convert("priority", _priority_and_level)
+        levels = chunk.numbers("priority_level", _or_blank(lambda text: to_whole(text, 1, 10**8)), whole=True)
         values = {
             "line": chunk.lines,
             "model": chunk.convert("model", self._model_code) if self._has_models else nothing,
-            "priority": chunk.convert("priority", _or_blank(parse_priority)),
+            "priority": [priority for priority, _ in priorities],
+            "level": [own or level for own, (_, level) in zip(levels, priorities, strict=True)],
             "batch": chunk.numbers("batch", _or_blank(lambda text: to_whole(text, 1, 10**9)), whole=True),
             "sla_us": chunk.numbers("sla_ms", _or_blank(_microseconds), whole=False),
             "timeout_us": chunk.numbers("timeout_ms", _or_blank(_microseconds), whole=False),
@@ -138,7 +145,11 @@ class _ColumnReader:
 
 
 def _or_blank(convert: Callable[[str], int]) -> Callable[[str], int]:
-    return lambda text: 0 if text.casefold() in ("", "na", "n/a", "null", "none") else convert(text)
+    return lambda text: 0 if text.casefold() in _BLANKS else convert(text)
+
+
+def _priority_and_level(text: str) -> tuple[int, int]:
+    return (0, 0) if text.casefold() in _BLANKS else priority_and_level(parse_priority(text))
 
 
 def _microseconds(text_ms: str) -> int:

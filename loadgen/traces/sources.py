@@ -3,10 +3,8 @@
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple, Protocol
 
-from npu_sim.config import SimConfig
-from npu_sim.models.lengths import LengthProfile
-from npu_sim.models.model import Model
-from npu_sim.timing.costs import Work, shared_costs
+from npu_sim import SimConfig, Work
+from npu_sim.parts import LengthProfile, Model, shared_costs
 
 
 class Shape(NamedTuple):
@@ -22,6 +20,8 @@ class ModelFacts(NamedTuple):
     max_batch: int
     lengths: LengthProfile | None
     max_input_length: int
+    priority_levels: int
+    default_priority_level: int
 
 
 class ModelSource(Protocol):
@@ -42,7 +42,13 @@ class LocalModels:
 
     def facts(self, name: str) -> ModelFacts:
         model = self._models[name]
-        return ModelFacts(max(model.max_batch_size, 1), model.lengths, model.max_input_length)
+        return ModelFacts(
+            max(model.max_batch_size, 1),
+            model.lengths,
+            model.max_input_length,
+            model.queue.priority_levels,
+            model.queue.default_priority_level,
+        )
 
     def works(self, shapes: Sequence[Shape]) -> list[Work]:
         return [self._costs.work(self._models[name], *sizes) for name, *sizes in shapes]

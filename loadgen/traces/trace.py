@@ -6,13 +6,25 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from loadgen.traces.options import TraceOptions
+from npu_sim.parts import PRIORITY_NAMES
+
 Integers = NDArray[np.signedinteger[Any]]
 
 Texts = NDArray[Any]  # of StringDType, a quarter of the size of as many Python strings
 
 # Times need 64 bits; the rest are held in 32.
 _TIME_COLUMNS = ("arrival_ns", "sla_us", "timeout_us")
-INTEGER_COLUMNS = (*_TIME_COLUMNS, "model", "priority", "batch", "input_length", "output_length", "line")
+INTEGER_COLUMNS = (
+    *_TIME_COLUMNS,
+    "model",
+    "priority",
+    "batch",
+    "input_length",
+    "output_length",
+    "line",
+    "level",
+)
 
 
 def texts(values: Any) -> Texts:
@@ -27,7 +39,8 @@ def column_of(name: str, values: Any) -> Integers:
 class Trace:
     """Requests in order of arrival. 0 means not given, except in `arrival_ns` and `model`.
 
-    `model` indexes `model_names`, which is empty where the trace gives arrival times only.
+    `model` indexes `model_names`, which is empty where the trace gives arrival times only. `priority` is
+    1, 2 or 3 for high, medium or low. `level` is one of the model's own levels, where a row asks for one.
     """
 
     name: str
@@ -43,6 +56,12 @@ class Trace:
     ids: Texts
     model_names: tuple[str, ...] = ()
     notes: tuple[str, ...] = field(default=())
+    level: Integers = field(default_factory=lambda: column_of("level", []))
+    options: TraceOptions | None = None  # those that it was read with, until they are applied
+
+    def __post_init__(self) -> None:
+        if len(self.level) != len(self):
+            object.__setattr__(self, "level", np.zeros(len(self), np.int32))
 
     @classmethod
     def of_arrivals(cls, name: str, arrival_ns: Integers) -> Self:
@@ -59,6 +78,16 @@ class Trace:
 
     def take(self, rows: Integers | slice) -> Self:
         return replace(self, **{name: getattr(self, name)[rows] for name in (*INTEGER_COLUMNS, "ids")})
+
+    def priorities(self, rows: slice = slice(None)) -> list[int | str]:
+        """Each request's priority as the engine takes it: its level if it asks for one, or else its name."""
+        pairs = zip(self.level[rows].tolist(), self.priority[rows].tolist(), strict=True)
+        return [level or PRIORITY_NAMES[priority] for level, priority in pairs]
+
+    def options_with(self, given: TraceOptions | None) -> TraceOptions:
+        """The options that the trace was read with, and over them any that are `given` for a run of it."""
+        read_with = self.options or TraceOptions()
+        return read_with if given is None else given.over(read_with)
 
     def place(self, row: int, column: str) -> str:
         """Where a value came from, to open a message."""

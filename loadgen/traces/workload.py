@@ -56,6 +56,10 @@ class Workload:
 
 
 def prepare(trace: Trace, source: ModelSource, options: TraceOptions, npus: int = 1) -> Workload:
+    """Make a trace ready to run on the models of `source`."""
+    late = options.too_late(trace.options) if trace.options else []
+    notes = [f"{name} is not used: give it to read_trace, which reads the file." for name in late]
+    trace = replace(trace, options=None, notes=(*trace.notes, *notes))
     trace = _window(complete(trace, source, options), options)
     codes: dict[tuple[int, ...], int] = {}
     columns = (trace.model, trace.batch, trace.input_length, trace.output_length)

@@ -8,7 +8,7 @@ import orjson
 
 from loadgen.traces.cells import decimals, guard
 from loadgen.traces.trace import Trace
-from npu_sim.priorities import PRIORITY_NAMES
+from npu_sim.parts import PRIORITY_NAMES
 
 _ROWS_AT_ONCE = 20_000
 
@@ -49,6 +49,8 @@ def _cells(trace: Trace, rows: slice) -> Cells:
         "output_length": decimals(part.output_length.tolist(), 0, blank=0),
         "sla_ms": decimals(part.sla_us.tolist(), 3, blank=0),
     }
+    if trace.level.any():
+        columns["priority_level"] = decimals(part.level.tolist(), 0, blank=0)
     if trace.timeout_us.any():
         columns["timeout_ms"] = decimals(part.timeout_us.tolist(), 3, blank=0)
     return columns

@@ -6,9 +6,9 @@ from collections.abc import Callable
 from pathlib import Path
 
 from npu_sim.errors import InputError, suggest
+from npu_sim.files.numbers import to_decimal, to_whole
+from npu_sim.files.text import located, read_text, read_toml
 from npu_sim.hardware import PRESETS, Hardware
-from npu_sim.importers.files.numbers import to_decimal, to_whole
-from npu_sim.importers.files.text import located, read_text, read_toml
 
 _UNLIMITED = 10**9
 

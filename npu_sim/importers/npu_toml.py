@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from npu_sim.errors import InputError, require_known, require_number
-from npu_sim.importers.files.text import inside, located, read_toml
+from npu_sim.files.text import inside, located, read_toml
 from npu_sim.importers.length_profile import read_length_profile
 from npu_sim.importers.topology import read_topology
 from npu_sim.importers.written_layers import written_layers

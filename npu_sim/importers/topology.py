@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from npu_sim.errors import InputError
-from npu_sim.importers.files.numbers import NumberStyle, to_whole
-from npu_sim.importers.files.table import Row, Table, clean, column_key, is_comment
+from npu_sim.files.numbers import NumberStyle, to_whole
+from npu_sim.files.table import Row, Table, clean, column_key, is_comment
 from npu_sim.models.layers import MAX_DIMENSION, Layer, Stage, dense
 from npu_sim.models.model import MAX_LAYERS, FixedStages, Model, Network
 

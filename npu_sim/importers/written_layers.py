@@ -6,7 +6,7 @@ from itertools import groupby
 from typing import Any
 
 from npu_sim.errors import InputError, require_known, require_number
-from npu_sim.importers.files.text import located
+from npu_sim.files.text import located
 from npu_sim.models.layers import MAX_DIMENSION, Layer, Stage
 from npu_sim.models.model import MAX_LAYERS
 

@@ -105,3 +105,12 @@ class Model:
     notes: tuple[str, ...] = ()  # what the user should know about how its files were read
     version: int = 1
     triton_config: Mapping[str, Any] | None = None  # its config.pbtxt, as the JSON that Triton would serve
+    program: str = ""  # the name of what serves it; by default its queue's settings decide
+
+    @property
+    def program_name(self) -> str:
+        """Which of the engine's programs turns its requests into executions."""
+        if self.program:
+            return self.program
+        batches = bool(self.queue.preferred_batch_sizes) and self.max_batch_size > 1
+        return "batched" if batches or self.queue.delays_on_timeout else "single"

@@ -1,1 +1,1 @@
-"""Who runs when: policies, preemption mechanisms and the event-driven engine."""
+"""Who runs when: the agenda, pools and NPUs, policies and preemption mechanisms."""

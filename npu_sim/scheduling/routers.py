@@ -2,37 +2,45 @@
 
 from collections.abc import Callable, Sequence
 
-from npu_sim.scheduling.npu import Npu
-from npu_sim.scheduling.task import Job
+from npu_sim.scheduling.station import Station
+from npu_sim.scheduling.task import Task
 
-Router = Callable[[Sequence[Npu], Job], Npu]
+Router = Callable[[Sequence[Station], Task, int], Station]
+"""Given the stations, a task that arrives now, and how many were routed before it."""
 
 _MOST_TASKS_COUNTED = 64  # keeps an arrival cheap under overload
 
 
-def round_robin(npus: Sequence[Npu], job: Job) -> Npu:
-    return npus[job.id % len(npus)]
+def round_robin(stations: Sequence[Station], task: Task, routed: int) -> Station:
+    """Each in turn."""
+    return stations[routed % len(stations)]
 
 
-def fewest_requests(npus: Sequence[Npu], job: Job) -> Npu:
-    return min(npus, key=lambda npu: npu.unfinished)
+def fewest_requests(stations: Sequence[Station], task: Task, routed: int) -> Station:
+    """The one with the fewest unfinished requests."""
+    return min(stations, key=lambda station: station.unfinished)
 
 
-def least_work(npus: Sequence[Npu], job: Job) -> Npu:
-    now = job.arrival_cycle
-    return _first_empty(npus) or min(npus, key=lambda npu: (npu.backlog_cycles(now), npu.unfinished))
-
-
-def least_work_ahead(npus: Sequence[Npu], job: Job) -> Npu:
-    """Counts only the work that would run before this request. Among equals, it disturbs the fewest."""
-    now = job.arrival_cycle
-    return _first_empty(npus) or min(
-        npus, key=lambda npu: (npu.ahead_cycles(job, now, _MOST_TASKS_COUNTED), npu.unfinished)
+def least_work(stations: Sequence[Station], task: Task, routed: int) -> Station:
+    """The one with the least estimated work."""
+    now = task.arrival_cycle
+    return _first_empty(stations) or min(
+        stations, key=lambda station: (station.backlog_cycles(now), station.unfinished)
     )
 
 
-def _first_empty(npus: Sequence[Npu]) -> Npu | None:
-    return next((npu for npu in npus if not npu.unfinished), None)
+def least_work_ahead(stations: Sequence[Station], task: Task, routed: int) -> Station:
+    """The one with the least work that would run before this task. Among equals, it disturbs the fewest."""
+
+    def cost(station: Station) -> tuple[int, int]:
+        ahead_cycles = station.ahead_cycles(task, task.arrival_cycle, most_tasks=_MOST_TASKS_COUNTED)
+        return ahead_cycles, station.unfinished
+
+    return _first_empty(stations) or min(stations, key=cost)
+
+
+def _first_empty(stations: Sequence[Station]) -> Station | None:
+    return next((station for station in stations if not station.unfinished), None)
 
 
 ROUTERS: dict[str, Router] = {

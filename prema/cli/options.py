@@ -8,14 +8,9 @@ from typing import Any
 
 import click
 
-from npu_sim.config import MAX_NPUS, SimConfig
+from npu_sim import SimConfig, load_hardware
 from npu_sim.errors import InputError
-from npu_sim.hardware import PRESETS
-from npu_sim.importers.hardware_file import load_hardware
-from npu_sim.scheduling.mechanisms import MECHANISMS
-from npu_sim.scheduling.policies.builtin import POLICIES
-from npu_sim.scheduling.routers import ROUTERS
-from npu_sim.timing.predictor import PREDICTORS
+from npu_sim.parts import MAX_NPUS, MECHANISMS, POLICIES, PREDICTORS, PRESETS, ROUTERS
 from prema.cli.terminal import note
 
 Command = Callable[..., Any]

@@ -12,8 +12,7 @@ from typing import TYPE_CHECKING
 import click
 
 from npu_sim import InputError, SimConfig
-from npu_sim.scheduling.mechanisms import MECHANISMS
-from npu_sim.scheduling.policies.builtin import POLICIES
+from npu_sim.parts import MECHANISMS, POLICIES
 from prema.cli.options import Whole, gathered
 from prema.cli.terminal import note
 

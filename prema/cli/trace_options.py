@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from npu_sim.errors import InputError
-from npu_sim.importers.files.text import located
+from npu_sim.files.text import located
 from prema.cli.options import Decorator, Positive, gathered, seed_option, stacked
 
 if TYPE_CHECKING:

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from npu_sim import SimConfig, load_models
-from npu_sim.models.model import Model
+from npu_sim.parts import Model
 
 if TYPE_CHECKING:
     from loadgen import TraceOptions

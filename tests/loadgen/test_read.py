@@ -113,7 +113,7 @@ def test_an_ambiguous_date_order_is_asked_for(read):
         ("arrival_s,model\n,alexnet\n", "line 2, column 'arrival_s'.*missing"),
         ("arrival_s,model\n0,\n", "line 2, column 'model'.*missing"),
         ("arrival_s,priority\n0,hihg\n", "line 2, column 'priority'.*Did you mean 'high'"),
-        ("arrival_s,priority\n0,9\n", "line 2, column 'priority'"),
+        ("arrival_s,priority\n0,-1\n", "line 2, column 'priority'"),
         ("arrival_s,batch\n0,0\n", "line 2, column 'batch'"),
         ("arrival_s,batch\n0,1.5\n", "line 2, column 'batch'.*whole"),
         ("arrival_s,model\n0,5,alexnet\n", "line 2: 3 values under a header of 2"),

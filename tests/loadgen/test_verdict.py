@@ -3,7 +3,7 @@ import pytest
 from loadgen import TraceOptions, simulate
 from loadgen.runs.verdict import parse_requirement, show
 from npu_sim import InputError, SimConfig, load_models
-from npu_sim.scheduling.outcome import Outcome
+from npu_sim.requests.result import Result
 
 EXAMPLE = "arrival_ms,model,priority\n0,long,low\n1,short,low\n4,mid,high\n"  # under FCFS: 10, 10 and 11 ms
 
@@ -98,7 +98,7 @@ def test_requirements_set_the_exit_code(prema, tmp_path):
 
 def test_rates_cover_the_time_in_which_nothing_succeeded(run_of):
     run = run_of("arrival_ms,model\n0,long\n1000,long\n")
-    run.record([1], [Outcome("rejected")])
+    run.record([1], [Result("rejected")])
     assert result(run, "goodput>=40/s")["measured"] == pytest.approx(1 / 1.01)
     assert not result(run, "antt<3")["passed"]
 
@@ -134,7 +134,7 @@ def test_figures_that_count_requests_count_failures_against_the_run(run_of, figu
 def test_a_failure_is_no_proof_of_slowness(run_of):
     run = run_of("arrival_ms,model\n0,short\n100,long\n200,long\n")
     assert result(run, "p50>=5ms")["passed"]
-    run.record([2], [Outcome("rejected")])
+    run.record([2], [Result("rejected")])
     assert not result(run, "p50>=5ms")["passed"]
 
 

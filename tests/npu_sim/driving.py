@@ -43,6 +43,7 @@ def outcomes(jobs):
             None if job.start_cycle == NEVER else job.start_cycle,
             job.finish_cycle,
             job.preemptions,
+            job.npu,
         )
         for job in sorted(jobs)
     ]

@@ -22,6 +22,7 @@ class Outcome(NamedTuple):
     start_cycle: int | None
     finish_cycle: int
     preemptions: int
+    npu: int
 
 
 @dataclass(eq=False)
@@ -54,18 +55,49 @@ class _Task:
 
 def schedule(config, requests):
     """The outcome of each request. They are given in order of arrival."""
-    return _Scheduler(config, requests).run()
+    tasks, now, period = [], 0, config.period_cycles
+    for request in requests:
+        weights = config.level_weights(request.work.model.queue.priority_levels)
+        weight = Fraction(str(weights[request.priority - 1]))
+        tasks.append(_Task(request, weight, tokens=weight))
+    npus = [_Npu(config, index) for index in range(config.npus)]
+    while True:
+        for npu in npus:
+            npu.complete()
+            npu.end_those(lambda task, now=now: task.deadline == now, "timeout")
+        for number, task in enumerate(tasks):
+            if task.request.arrival_cycle == now:
+                _route(config.router, npus, task, number).live.append(task)
+        for npu in npus:
+            npu.end_those(lambda task, now=now: task.request.cancel_cycle == now, "cancelled")
+            npu.grant_tokens()
+            npu.decide()
+        if all(task.outcome for task in tasks):
+            return [task.outcome for task in tasks]
+        times = [*(npu.until for npu in npus), (now // period + 1) * period]
+        for task in tasks:
+            if not task.outcome:
+                times += [task.request.arrival_cycle, task.request.cancel_cycle, task.deadline]
+        now = min(time for time in times if time is not None and time > now)
+        for npu in npus:
+            npu.pass_time(now)
 
 
-class _Scheduler:
-    def __init__(self, config, requests):
+def _route(router, npus, task, number):
+    if router == "round-robin" or len(npus) == 1:
+        return npus[number % len(npus)]
+    if router == "fewest-requests":
+        return min(npus, key=lambda npu: len(npu.live))
+    if router == "least-work":
+        return min(npus, key=lambda npu: (sum(map(npu.left, npu.live)), len(npu.live)))
+    return min(npus, key=lambda npu: (npu.work_ahead(task), len(npu.live)))
+
+
+class _Npu:
+    def __init__(self, config, index):
         self.config = config
+        self.index = index
         self.thresholds = [Fraction(str(weight)) for weight in config.weights]
-        self.tasks = []
-        for request in requests:
-            weights = config.level_weights(request.work.model.queue.priority_levels)
-            weight = Fraction(str(weights[request.priority - 1]))
-            self.tasks.append(_Task(request, weight, tokens=weight))
         self.now = 0
         self.live = []  # in order of arrival
         self.holder = None  # who has the NPU; None too while a cancelled task's switch runs out
@@ -74,22 +106,26 @@ class _Scheduler:
         self.last_model = ""
         self.save_cycles = 0
 
-    def run(self):
-        period = self.config.period_cycles
-        while True:
-            self.complete()
-            self.arrive_and_leave()
-            if self.now % period == 0 and self.config.policy in ("token", "prema"):
-                for task in self.live:
-                    task.tokens = task.weight * Fraction(task.estimate + task.waited, task.estimate)
-            self.decide()
-            if all(task.outcome for task in self.tasks):
-                return [task.outcome for task in self.tasks]
-            times = [self.until, (self.now // period + 1) * period]
-            for task in self.tasks:
-                if not task.outcome:
-                    times += [task.request.arrival_cycle, task.request.cancel_cycle, task.deadline]
-            self.pass_time(min(time for time in times if time is not None and time > self.now))
+    def left(self, task):
+        """A tile that must finish before a checkpoint counts as done."""
+        committed = self.until - self.now if task is self.holder and self.activity == "last tile" else 0
+        return max(task.remaining - committed, 0)
+
+    def work_ahead(self, new):
+        """For the policies without tokens."""
+        policy, mechanism = self.config.policy, self.config.mechanism
+        rank = {"hpf": lambda task: -task.weight, "sjf": self.left}.get(policy, lambda task: 0)
+        ahead = [task for task in self.live if rank(task) <= rank(new)]
+        if self.holder and self.holder not in ahead:
+            drains = new.estimate**2 > self.left(self.holder) * self.holder.estimate
+            if mechanism == "drain" or (mechanism.startswith("dynamic") and drains):
+                ahead.append(self.holder)
+        return sum(map(self.left, ahead))
+
+    def grant_tokens(self):
+        if self.now % self.config.period_cycles == 0 and self.config.policy in ("token", "prema"):
+            for task in self.live:
+                task.tokens = task.weight * Fraction(task.estimate + task.waited, task.estimate)
 
     def pass_time(self, then):
         for task in self.live:
@@ -111,15 +147,12 @@ class _Scheduler:
             else:
                 self.holder = self.activity = self.until = None
 
-    def arrive_and_leave(self):
-        for task in [task for task in self.live if task.deadline == self.now]:
-            self.end(task, "timeout")
-        self.live += [task for task in self.tasks if task.request.arrival_cycle == self.now]
-        for task in [task for task in self.live if task.request.cancel_cycle == self.now]:
-            self.end(task, "cancelled")
+    def end_those(self, chosen, status):
+        for task in list(filter(chosen, self.live)):
+            self.end(task, status)
 
     def end(self, task, status):
-        task.outcome = Outcome(status, task.start, self.now, task.preemptions)
+        task.outcome = Outcome(status, task.start, self.now, task.preemptions, self.index)
         self.live.remove(task)
         if task is self.holder:
             self.holder = None

@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 
-from npu_sim.metrics import Outcomes, percentile, summarise
+from npu_sim.metrics import Measurements, percentile, summarise
 
 # ok, arrival, latency, isolated time, SLA and weight
-OUTCOMES = Outcomes._make(
+OUTCOMES = Measurements._make(
     map(
         np.array,
         zip(

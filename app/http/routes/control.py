@@ -65,13 +65,13 @@ def control_routes(plane: DataPlane) -> APIRouter:
     async def stall(request: Request) -> Stall:
         """Stop an NPU for a time. Requests queue meanwhile, and their time-outs run."""
         asked = await read_json(request, Stall, 'Send, say, {"duration_ms": 100}', _MAX_BYTES)
-        count = plane.npu.npu_count
+        count = plane.engine.config.npus
         if asked.npu is not None and asked.npu >= count:
             raise BadRequestError(
                 f"There is no NPU {asked.npu}: give 0 to {count - 1}, or leave it out for all."
             )
         for index in range(count) if asked.npu is None else [asked.npu]:
-            plane.npu.stall(index, asked.duration_ms)
+            plane.engine.stall(index, asked.duration_ms)
         return asked
 
     @router.post(
@@ -81,6 +81,6 @@ def control_routes(plane: DataPlane) -> APIRouter:
         """Switch the policy, the mechanism or both, while no request is unfinished."""
         asked = await read_json(request, Scheduler, "Give policy, mechanism or both", _MAX_BYTES)
         plane.switch_scheduler(asked.policy, asked.mechanism)
-        return Scheduler(policy=plane.npu.config.policy_name, mechanism=plane.npu.config.mechanism)
+        return Scheduler(policy=plane.engine.config.policy_name, mechanism=plane.engine.config.mechanism)
 
     return router

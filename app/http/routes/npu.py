@@ -32,7 +32,7 @@ def npu_routes(plane: DataPlane, runs: RunTable) -> APIRouter:
     async def npu_config() -> dict[str, Any]:
         """The scheduler, hardware, speed and seed: enough to repeat a run offline."""
         return {
-            **plane.npu.config.to_json(),
+            **plane.engine.config.to_json(),
             "speed": settings.speed or "max",
             "seed": settings.seed,
         }
@@ -51,6 +51,8 @@ def npu_routes(plane: DataPlane, runs: RunTable) -> APIRouter:
             name=model.name,
             max_batch_size=model.max_batch_size,
             max_input_length=model.max_input_length,
+            priority_levels=model.queue.priority_levels,
+            default_priority_level=model.queue.default_priority_level,
             sequence_axes=axes,
             lengths=None if model.lengths is None else model.lengths.to_json(),
         )
@@ -75,7 +77,7 @@ def npu_routes(plane: DataPlane, runs: RunTable) -> APIRouter:
     @router.get("/tasks")
     async def task_table() -> schemas.TaskTable:
         """The scheduler's table of unfinished tasks, as it is now."""
-        rows = plane.npu.present_engine().task_table(MAX_TASK_ROWS + 1)
+        rows = plane.engine.present_engine().task_table(MAX_TASK_ROWS + 1)
         tasks = [
             schemas.Task(
                 id=row.job.id,

@@ -4,7 +4,7 @@ from typing import Any
 
 from fastapi import APIRouter, Response
 
-from npu_sim.models.model import Model
+from npu_sim.parts import Model
 
 from ...plane.errors import BadRequestError, NotFoundError
 from ...plane.models import metadata

@@ -4,7 +4,7 @@ import importlib.metadata
 from collections.abc import Iterable
 from typing import Any
 
-from npu_sim.models.model import Model, QueueConfig, QueuePolicy, TensorSpec
+from npu_sim.parts import Model, QueueConfig, QueuePolicy, TensorSpec
 
 from ..request import full_shape
 

@@ -6,9 +6,9 @@ from collections.abc import Callable, Hashable, Iterator, Mapping
 from pathlib import Path
 from typing import Self
 
-from npu_sim.config import SimConfig
+from npu_sim import SimConfig
 from npu_sim.errors import InputError, suggest
-from npu_sim.models.model import Model
+from npu_sim.parts import Model
 
 from ...settings import ServerSettings
 from ..errors import BadRequestError, NotFoundError, UnavailableError

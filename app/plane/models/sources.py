@@ -7,8 +7,7 @@ from collections.abc import Hashable
 from pathlib import Path
 
 from npu_sim.errors import InputError, suggest
-from npu_sim.models.catalog import builtin_models
-from npu_sim.models.model import Model
+from npu_sim.parts import Model, builtin_models
 
 from ...settings import ServerSettings
 
@@ -25,7 +24,7 @@ class ModelSources:
         repositories = self._settings.repositories
         if not repositories:
             return dict(builtin_models())
-        from npu_sim.importers.repository import model_folders
+        from npu_sim.parts import model_folders
 
         builtin = builtin_models() if self._settings.builtin_models else {}
         folders = model_folders(repositories)
@@ -46,7 +45,7 @@ class ModelSources:
             if config_json is not None:
                 raise InputError(f"'{name}' is built in, and takes no 'config' parameter.")
             return [source]
-        from npu_sim.importers.repository import load_versions
+        from npu_sim.parts import load_versions
 
         try:
             versions = load_versions(source, self._settings.default_latency_ms, config_json)

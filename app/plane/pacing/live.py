@@ -3,7 +3,7 @@
 Three rules make a live run repeatable offline and its replies never early:
 - arrivals are strictly increasing virtual nanoseconds;
 - the engine is never taken past the clock, so no arrival is behind it;
-- a job is handed back only by advancing the engine to the clock's time.
+- a result is handed back only by advancing the engine to the clock's time.
 """
 
 from __future__ import annotations
@@ -14,19 +14,17 @@ import logging
 import math
 import time
 from collections import Counter
+from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
-from npu_sim.errors import PolicyError
-from npu_sim.scheduling.engine import Engine
+from npu_sim import Engine, PolicyError
 
 from ..errors import ConflictError, ServingError
 
 if TYPE_CHECKING:
-    from collections.abc import Callable, Hashable
+    from collections.abc import Callable
 
-    from npu_sim.config import SimConfig
-    from npu_sim.scheduling.task import Job
-    from npu_sim.timing.costs import Work
+    from npu_sim import Job, Request, Result, SimConfig, Span, Work
 
     from .clock import Clock
 
@@ -36,29 +34,38 @@ _QUIET_S = 60  # after a logged failure: a broken policy fails for every request
 
 
 class Ticket(NamedTuple):
-    """A submitted job. `ended` is done once the job has ended, whatever its status."""
+    """An accepted request. `ended` gives its result, whatever its status."""
 
     job: Job
     arrival_ns: int
-    ended: asyncio.Future[None]
+    ended: asyncio.Future[Result]
 
 
-class LiveNpu:
-    """`on_end` is told of every job once, as it ends. One that a failing scheduler lost is still pending."""
+class LiveEngine:
+    """An engine whose requests arrive, and end, by a clock.
+
+    `on_result` is told of every request once, as it ends. One that a failing scheduler lost is still pending.
+    """
 
     def __init__(
-        self, config: SimConfig, clock: Clock, on_end: Callable[[Job], None] = lambda job: None
+        self,
+        config: SimConfig,
+        clock: Clock,
+        seed: int = 0,
+        on_result: Callable[[Result], None] = lambda result: None,
+        on_span: Callable[[Span], None] | None = None,
     ) -> None:
         self.config = config
         self._hardware = config.hardware
         self._clock = clock
-        self._on_end = on_end
-        self._engine = Engine(config)
+        self._on_result = on_result
+        self._new_engine = partial(Engine, seed=seed, on_span=on_span)
+        self._engine = self._new_engine(config)
         self._loop = asyncio.get_running_loop()
-        self._waiting: dict[asyncio.Future[None], Job] = {}
+        self._waiting: dict[Job, asyncio.Future[Result]] = {}
         self._latest_ns = 0
-        self._catch_up_queued = self._prices_stale = False
-        self._earlier_usage = [Counter[str]() for _ in self._engine.npus]  # of engines since replaced
+        self._catch_up_queued = self._timings_stale = False
+        self._earlier_usage = [Counter[str]() for _ in range(config.npus)]  # of engines since replaced
         self._stalled_until_cycle: dict[int, int] = {}
         self.costs = self._engine.costs
         self.arrivals = self.failures = 0
@@ -74,40 +81,28 @@ class LiveNpu:
         """The virtual time to which the engine has been brought."""
         return self._latest_ns
 
-    @property
-    def npu_count(self) -> int:
-        return len(self._engine.npus)
+    def work_for(self, request: Request) -> Work:
+        """The work that a request is if it arrives next."""
+        return self._engine.work_for(request, self.arrivals)
 
-    def submit(
-        self, work: Work, priority: int = 0, sla_ns: int = 0, timeout_ns: int = 0, shape_key: Hashable = None
-    ) -> Ticket:
-        """The job arrives now. A zero means the default priority, SLA or time-out."""
+    def submit(self, request: Request) -> Ticket:
+        """The request arrives now, whatever its own `arrival_ns`."""
         self._latest_ns = arrival_ns = max(self._clock.now_ns(), self._latest_ns + 1)
-        to_cycles = self._hardware.ns_to_cycles
-        ended = self._loop.create_future()
         try:
             if self._broken:
                 self._replace_engine(self.config)
-            job = self._engine.submit(
-                work,
-                to_cycles(arrival_ns),
-                priority=priority,
-                sla_cycles=sla_ns and max(1, to_cycles(sla_ns)),
-                timeout_cycles=timeout_ns and max(1, to_cycles(timeout_ns)),
-                tag=ended,
-                shape_key=shape_key,
-            )
+            job = self._engine.accept(request._replace(arrival_ns=arrival_ns))
         except Exception as error:
             raise self._restart(error) from error
         self.arrivals += 1
-        self._waiting[ended] = job
+        self._waiting[job] = ended = self._loop.create_future()
         self._catch_up_soon()
         return Ticket(job, arrival_ns, ended)
 
     def cancel(self, ticket: Ticket) -> None:
-        """Withdraw a job that nobody waits for. Harmless if it has ended."""
+        """Withdraw a request that nobody waits for. Harmless if it has ended."""
         self._advance()
-        if ticket.ended in self._waiting:
+        if ticket.job in self._waiting:
             try:
                 self._engine.cancel(ticket.job, self._hardware.ns_to_cycles(self._latest_ns))
             except Exception as error:
@@ -118,13 +113,6 @@ class LiveNpu:
         """The engine, brought to the clock's time. It is for reading, and only until the next `await`."""
         self._advance()
         return self._engine
-
-    def pending(self) -> Counter[tuple[str, int]]:
-        """The requests that are not on an NPU, by model and version."""
-        self._advance()
-        running = {npu.current for npu in self._engine.npus}
-        waiting = (job for job in self._waiting.values() if (job.batch or job) not in running)
-        return Counter((job.model, job.work.model.version) for job in waiting)
 
     def usage(self) -> tuple[int, list[Counter[str]]]:
         """The present cycle, and each NPU's totals since the server started."""
@@ -151,10 +139,10 @@ class LiveNpu:
             )
         self._replace_engine(config)
 
-    def forget_prices(self) -> None:
-        """Remembered prices keep their models alive. Work in hand may add more, so they go again once idle."""
+    def forget_timings(self) -> None:
+        """Remembered timings keep their models alive. Work in hand may add more, so they go again once idle."""
         self.costs.forget()
-        self._prices_stale = bool(self._waiting)
+        self._timings_stale = bool(self._waiting)
 
     def abandon(self, error: ServingError) -> None:
         """Fail every request that is not yet due."""
@@ -176,8 +164,8 @@ class LiveNpu:
         while True:
             event_cycle = self._advance()
             if event_cycle is None or not self._waiting:
-                if self._prices_stale:
-                    self.forget_prices()
+                if self._timings_stale:
+                    self.forget_timings()
                 return
             # The extra nanosecond outweighs the rounding, at any frequency.
             if not self._clock.reach(self._hardware.cycles_to_ns(event_cycle) + 1, self._catch_up):
@@ -190,18 +178,17 @@ class LiveNpu:
             return None
         try:
             for job in self._engine.advance(self._hardware.ns_to_cycles(self._latest_ns)):
-                ended: asyncio.Future[None] = job.tag
-                self._waiting.pop(ended, None)
-                self._on_end(job)
+                ended, result = self._waiting.pop(job), self._engine.result(job)
+                self._on_result(result)
                 if not ended.done():
-                    ended.set_result(None)
+                    ended.set_result(result)
             return self._engine.next_event_cycle()
         except Exception as error:
             self._restart(error)
             return None
 
     def _restart(self, error: Exception) -> ServingError:
-        """The engine's state is unknown after an exception: fail its jobs, so that none hangs."""
+        """The engine's state is unknown after an exception: fail its requests, so that none hangs."""
         message = f"The scheduler failed, and its unfinished requests were dropped: {error}"
         self.failures += 1
         if time.monotonic() - self._logged_s >= _QUIET_S:
@@ -216,8 +203,8 @@ class LiveNpu:
         return ServingError(message)
 
     def _drop_all(self, error: ServingError) -> None:
-        for ended, job in self._waiting.items():
-            self._on_end(job)
+        for job, ended in self._waiting.items():
+            self._on_result(self._engine.result(job))
             if not ended.done():
                 # One each: a shared exception's traceback would grow with every raise.
                 ended.set_exception(type(error)(*error.args))
@@ -227,7 +214,8 @@ class LiveNpu:
             self._replace_engine(self.config)
 
     def _replace_engine(self, config: SimConfig) -> None:
-        engine, now = Engine(config), self._hardware.ns_to_cycles(self._latest_ns)
+        engine = self._new_engine(config, first_id=self.arrivals)
+        now = self._hardware.ns_to_cycles(self._latest_ns)
         for npu_index, until_cycle in self._stalled_until_cycle.items():
             if until_cycle > now:
                 engine.stall(npu_index, now, until_cycle - now)
@@ -239,11 +227,11 @@ class LiveNpu:
         return [
             earlier
             + Counter(
-                busy_cycles=npu.busy_cycles(self._engine.now_cycle),
+                busy_cycles=npu.busy_cycles,
                 switch_cycles=npu.usage.switch_cycles,
                 killed_cycles=npu.usage.killed_cycles,
                 checkpoints=npu.usage.checkpoints,
                 kills=npu.usage.kills,
             )
-            for earlier, npu in zip(self._earlier_usage, self._engine.npus, strict=True)
+            for earlier, npu in zip(self._earlier_usage, self._engine.npu_reports(), strict=True)
         ]

@@ -10,7 +10,7 @@ from loadgen.studies.paper.design import PREEMPTIVE_POLICIES, Results, baseline
 from loadgen.studies.paper.intervals import Array, Row, cells
 from loadgen.studies.paper.trials import Trial
 from loadgen.studies.paper.workloads import Recipe
-from npu_sim.models.catalog import PAPER_MODELS
+from npu_sim.parts import PAPER_MODELS
 
 HEADER = ("Figure", "Paper", "Ours", "95% interval")
 _GAINS = {"antt_gain": "ANTT", "stp_gain": "STP", "fairness_gain": "fairness"}

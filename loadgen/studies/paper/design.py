@@ -6,9 +6,8 @@ from typing import Any
 from loadgen.studies.paper.intervals import Array, Bootstrap, Columns
 from loadgen.studies.paper.trials import Share, Trial
 from loadgen.studies.paper.workloads import BATCHES, Recipe
-from npu_sim.config import SimConfig, scheduler_label
-from npu_sim.models.catalog import PAPER_CNNS, PAPER_RNNS
-from npu_sim.timing.predictor import PREDICTORS
+from npu_sim import SimConfig
+from npu_sim.parts import PAPER_CNNS, PAPER_RNNS, PREDICTORS, scheduler_label
 
 PREEMPTIVE_POLICIES = ("hpf", "token", "sjf", "prema")
 PREEMPTIVE_MECHANISMS = ("checkpoint", "dynamic", "kill", "dynamic-kill")

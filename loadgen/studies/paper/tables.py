@@ -9,12 +9,9 @@ from loadgen.studies.paper.design import Results, label
 from loadgen.studies.paper.intervals import Array, Row, cells, ratio, workload_metrics
 from loadgen.studies.paper.trials import SHAPES, Trial, draw_pairs, run_tasks
 from loadgen.studies.paper.workloads import Arrival
+from npu_sim import Costs, Engine, Span
 from npu_sim.metrics import percentile
-from npu_sim.models.catalog import PAPER_MODELS, builtin_models
-from npu_sim.priorities import PRIORITY_LEVELS, PRIORITY_NAMES
-from npu_sim.scheduling.engine import Engine
-from npu_sim.timing.breakdown import breakdown
-from npu_sim.timing.costs import Costs, shared_costs
+from npu_sim.parts import PAPER_MODELS, PRIORITY_LEVELS, breakdown, builtin_models, shared_costs
 
 TASK_FIELDS = ("id", "priority", "tokens", "executed", "waited", "estimate", "state")
 FIELD_BITS = 64
@@ -187,16 +184,17 @@ def timeline(results: Results) -> Iterator[Row]:
     configs = [design.trial(policy=policy, mechanism=mechanism).config for policy, mechanism in named]
     to_ms = costs.hardware.cycles_to_ms
     for config in dict.fromkeys([*configs, design.config]):
-        for job in run_tasks(Engine(config), arrivals):
-            spells = [(turn.began_cycle, turn.stopped_cycle) for turn in job.turns or ()]
-            for began, stopped in (*spells, (job.began_cycle, job.finish_cycle)):
+        spans: list[Span] = []
+        run_tasks(Engine(config, on_span=spans.append), arrivals)
+        for span in sorted(spans, key=lambda span: span.task_id):
+            if span.kind != "switch":
                 yield {
                     "scheduler": label(config),
-                    "model": job.model,
-                    "priority": PRIORITY_NAMES[job.priority],
-                    "arrival_ms": to_ms(job.arrival_cycle),
-                    "start_ms": to_ms(began),
-                    "end_ms": to_ms(stopped),
+                    "model": span.model,
+                    "priority": span.priority_name,
+                    "arrival_ms": to_ms(arrivals[span.task_id].cycle),
+                    "start_ms": to_ms(span.start_cycle),
+                    "end_ms": to_ms(span.end_cycle),
                 }
 
 

@@ -11,14 +11,16 @@ import numpy as np
 
 from loadgen.studies.paper.intervals import Array
 from loadgen.studies.paper.workloads import BATCHES, Arrival, Recipe, draw_work, draw_workload
-from npu_sim.config import SimConfig
-from npu_sim.models.catalog import PAPER_MODELS, builtin_models
-from npu_sim.models.lengths import LengthProfile
-from npu_sim.models.model import Model
-from npu_sim.priorities import PRIORITY_LEVELS
-from npu_sim.scheduling.engine import Engine
-from npu_sim.scheduling.task import Job
-from npu_sim.timing.costs import Costs, shared_costs
+from npu_sim import Costs, Engine, Request, Result, SimConfig
+from npu_sim.parts import (
+    PAPER_MODELS,
+    PRIORITY_LEVELS,
+    LengthProfile,
+    Model,
+    builtin_models,
+    parse_pauses,
+    shared_costs,
+)
 
 FOLDS = 10
 SHAPES = tuple(product(PAPER_MODELS, BATCHES))
@@ -57,9 +59,8 @@ def run_share(share: Share) -> list[dict[str, Array]]:
                 else [pair for number in numbers for pair in draw_pairs(costs, share.seed, number)]
             )
         workloads = drawn[trial.recipe]
-        if trial.held_out or trial.config.predictor != config.predictor:
-            own_costs = shared_costs(config.hardware, trial.config.predictor)
-            workloads = [[_repriced(task, own_costs, trial.held_out) for task in each] for each in workloads]
+        if trial.held_out:
+            workloads = [[_held_out(task) for task in each] for each in workloads]
         # More NPUs get the same load each, from a shorter window. Two tasks meet only on one.
         npus = trial.config.npus if trial.recipe else 1
         workloads = (
@@ -87,10 +88,15 @@ def draw_pairs(costs: Costs, seed: int, number: int) -> list[list[Arrival]]:
     return pairs
 
 
-def run_tasks(engine: Engine, arrivals: Iterable[Arrival]) -> list[Job]:
-    jobs = [engine.submit(work, cycle, priority) for cycle, priority, work in arrivals]
+def run_tasks(engine: Engine, arrivals: Iterable[Arrival]) -> list[Result]:
+    """The result of each task, in order of arrival. The engine's own predictor gives their estimates."""
+    jobs = []
+    for cycle, priority, work in arrivals:
+        arrival_ns = engine.config.hardware.cycles_to_ns(cycle)
+        request = Request(work.model, arrival_ns, priority, work.batch, work.input_length, work.output_length)
+        jobs.append(engine.accept(request))
     engine.finish()
-    return jobs
+    return [engine.result(job) for job in jobs]
 
 
 def _measure(config: SimConfig, workloads: list[list[Arrival]]) -> dict[str, Array]:
@@ -98,10 +104,12 @@ def _measure(config: SimConfig, workloads: list[list[Arrival]]) -> dict[str, Arr
     usages = []
     for arrivals in workloads:
         engine = Engine(config)
-        tasks.append([_outcome(job) for job in run_tasks(engine, arrivals)])
-        used = [npu.usage for npu in engine.npus]
+        tasks.append(
+            [_figures(config, *pair) for pair in zip(arrivals, run_tasks(engine, arrivals), strict=True)]
+        )
+        used = [npu.usage for npu in engine.npu_reports()]
         usages.append(np.sum([(u.checkpoints, u.host_contexts, u.peak_context_bytes) for u in used], axis=0))
-    model, batch, priority, weight, slowdown, *cycles = np.moveaxis(np.array(tasks, float), -1, 0)
+    model, batch, priority, weight, slowdown, *times_ns = np.moveaxis(np.array(tasks, float), -1, 0)
     times = ("arrival_ms", "isolated_ms", "predicted_ms", "wait_ms", "save_ms")
     return {
         "model": model,
@@ -109,34 +117,34 @@ def _measure(config: SimConfig, workloads: list[list[Arrival]]) -> dict[str, Arr
         "priority": priority,
         "weight": weight,
         "slowdown": slowdown,
-        **{name: each * 1e3 / config.hardware.frequency_hz for name, each in zip(times, cycles, strict=True)},
+        **{name: each / 1e6 for name, each in zip(times, times_ns, strict=True)},
         **dict(zip(("checkpoints", "host_contexts", "peak_bytes"), np.transpose(usages), strict=True)),
     }
 
 
-def _outcome(job: Job) -> tuple[Any, ...]:
-    work = job.work
+def _figures(config: SimConfig, arrival: Arrival, result: Result) -> tuple[Any, ...]:
     return (
-        PAPER_MODELS.index(job.model),
-        work.batch,
-        job.priority,
-        job.weight,
-        (job.finish_cycle - job.arrival_cycle) / work.isolated_cycles,
-        job.arrival_cycle,
-        work.isolated_cycles,
-        work.predicted_cycles,
-        job.start_cycle - job.arrival_cycle,
-        sum(turn.saved_cycle - turn.stopped_cycle for turn in job.turns or ()),
+        PAPER_MODELS.index(result.model),
+        result.batch,
+        result.priority,
+        config.weights[len(PRIORITY_LEVELS) - result.priority],
+        result.latency_ns / result.isolated_ns,
+        config.hardware.cycles_to_ns(arrival.cycle),
+        result.isolated_ns,
+        result.predicted_ns,
+        result.queue_ns,
+        sum(pause.saved_ns - pause.stopped_ns for pause in parse_pauses(result.pauses)),
     )
 
 
-def _repriced(task: Arrival, costs: Costs, held_out: bool) -> Arrival:
-    work, model = task.work, task.work.model
-    if held_out and model.lengths and model.lengths.has_output:
-        models = held_out_models(model)[work.input_length // model.lengths.bucket, work.output_length]
-        # Equal observations lie in several folds; the arrival picks among them.
-        model = models[task.cycle % len(models)]
-    return task._replace(work=costs.work(model, work.batch, work.input_length, work.output_length))
+def _held_out(task: Arrival) -> Arrival:
+    """The same task, to a model whose table of lengths never saw it."""
+    work, profile = task.work, task.work.model.lengths
+    if profile is None or not profile.has_output:
+        return task
+    models = held_out_models(work.model)[work.input_length // profile.bucket, work.output_length]
+    # Equal observations lie in several folds; the arrival picks among them.
+    return task._replace(work=replace(work, model=models[task.cycle % len(models)]))
 
 
 @lru_cache(maxsize=len(builtin_models()))

@@ -6,9 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from loadgen.traces.generate import PAPER_TASKS
-from npu_sim.models.catalog import PAPER_MODELS, builtin_models
-from npu_sim.priorities import PRIORITY_LEVELS
-from npu_sim.timing.costs import Costs, Work
+from npu_sim import Costs, Work
+from npu_sim.parts import PAPER_MODELS, PRIORITY_LEVELS, builtin_models, fill_lengths
 
 BATCHES = (1, 4, 16)
 
@@ -34,8 +33,7 @@ def draw_work(name: str, batch: int, costs: Costs, random: np.random.Generator) 
     input_draw, output_draw = random.random(2).tolist()
     if model.lengths is None:
         return costs.work(model, batch)
-    input_length = model.lengths.draw_input(input_draw)
-    return costs.work(model, batch, input_length, model.lengths.draw_output(input_length, output_draw))
+    return costs.work(model, batch, *fill_lengths(model.lengths, 0, 0, input_draw, output_draw))
 
 
 def draw_workload(recipe: Recipe, costs: Costs, seed: int, number: int = 0) -> list[Arrival]:

@@ -5,7 +5,7 @@ from importlib.util import find_spec
 from pathlib import Path
 
 from npu_sim.errors import missing_extra
-from npu_sim.importers.files.text import located
+from npu_sim.files.text import located
 from npu_sim.models.model import Model, TensorSpec
 
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from npu_sim.errors import InputError
-from npu_sim.importers.files.text import located, read_text
+from npu_sim.files.text import located, read_text
 from npu_sim.importers.model_folder import ModelFolder
 from npu_sim.importers.onnx import read_onnx_tensors
 from npu_sim.importers.triton import schema, settings, tensors

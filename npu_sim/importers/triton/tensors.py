@@ -9,7 +9,7 @@ from typing import Any
 from tritonclient.grpc.model_config_pb2 import DataType
 
 from npu_sim.errors import InputError
-from npu_sim.importers.files.text import inside, read_text
+from npu_sim.files.text import inside, read_text
 from npu_sim.importers.triton.schema import Config
 from npu_sim.models.lengths import LengthProfile
 from npu_sim.models.model import DEFAULT_MAX_BATCH_SIZE, Model, TensorSpec

@@ -1,23 +1,20 @@
 """The built-in policies, by name."""
 
-from __future__ import annotations
-
 from bisect import bisect_right, insort
 from collections import Counter
-from typing import TYPE_CHECKING
 
 from npu_sim.errors import require_known
 from npu_sim.scheduling.policies.base import Policy, RankedPolicy
+from npu_sim.scheduling.policies.prema import EarliestCandidate, Prema
 from npu_sim.scheduling.policies.prema_plus import PremaPlus
-from npu_sim.scheduling.policies.tokens import TokenPolicy
 from npu_sim.scheduling.policies.user import GuardedPolicy, checked_policy, find_policy
+from npu_sim.scheduling.settings import Settings
 from npu_sim.scheduling.task import Task
-
-if TYPE_CHECKING:
-    from npu_sim.config import SimConfig
 
 
 class FirstComeFirstServed(RankedPolicy):
+    """The earliest arrival, which then runs to its end."""
+
     preempts = False
 
     def rank(self, task: Task, now: int) -> int:
@@ -32,7 +29,7 @@ class RoundRobin(Policy):
 
     preempts = False
 
-    def __init__(self, config: SimConfig) -> None:
+    def __init__(self, config: Settings) -> None:
         super().__init__(config)
         self._queues: dict[str, FirstComeFirstServed] = {}
         self._counts: Counter[str] = Counter()
@@ -64,28 +61,24 @@ class RoundRobin(Policy):
 
 
 class HighestPriorityFirst(RankedPolicy):
+    """The greatest weight."""
+
     def rank(self, task: Task, now: int) -> float:
         return -task.weight
 
 
 class ShortestJobFirst(RankedPolicy):
+    """The least remaining estimate."""
+
     def rank(self, task: Task, now: int) -> int:
         return task.remaining_cycles
 
 
 class EarliestDeadlineFirst(RankedPolicy):
+    """The one whose SLA runs out first."""
+
     def rank(self, task: Task, now: int) -> int:
         return task.arrival_cycle + task.target_cycles(self.config.sla_factor)
-
-
-class EarliestCandidate(TokenPolicy):
-    by_remaining = False
-
-
-class Prema(TokenPolicy):
-    """The paper's policy: the least remaining estimate among the candidates."""
-
-    by_remaining = True
 
 
 POLICIES: dict[str, type[Policy]] = {
@@ -100,7 +93,8 @@ POLICIES: dict[str, type[Policy]] = {
 }
 
 
-def policy_class(policy: str | type[Policy]) -> type[Policy]:
+def policy_class(policy: str | type) -> type[Policy]:
+    """The class that a built-in name, `module:Class` or a class itself stands for."""
     if not isinstance(policy, str):
         return checked_policy(policy, str(policy))
     if ":" in policy:
@@ -109,6 +103,7 @@ def policy_class(policy: str | type[Policy]) -> type[Policy]:
     return POLICIES[policy]
 
 
-def new_policy(config: SimConfig) -> Policy:
+def new_policy(config: Settings) -> Policy:
+    """A policy for one NPU. A user's own is guarded, so that its faults are reported as such."""
     chosen = policy_class(config.policy)
     return chosen(config) if chosen in POLICIES.values() else GuardedPolicy(config, chosen)

@@ -1,7 +1,5 @@
 """Users' own policies: finding one by name, and keeping its faults apart from the engine's."""
 
-from __future__ import annotations
-
 import importlib
 import importlib.util
 import inspect
@@ -11,15 +9,12 @@ from collections.abc import Callable, Iterator
 from functools import cache, partial
 from pathlib import Path
 from types import ModuleType
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from npu_sim.errors import InputError, PolicyError, suggest
 from npu_sim.scheduling.policies.base import Policy
+from npu_sim.scheduling.settings import Settings
 from npu_sim.scheduling.task import NEVER, Task
-
-if TYPE_CHECKING:
-    from npu_sim.config import SimConfig
-
 
 _adopted: dict[str, tuple[str, type[Policy]]] = {}
 
@@ -94,7 +89,7 @@ def _describe(error: Exception) -> str:
 class GuardedPolicy(Policy):
     """Turns whatever a user's policy does wrong into a PolicyError that says where."""
 
-    def __init__(self, config: SimConfig, policy_class: type[Policy]) -> None:
+    def __init__(self, config: Settings, policy_class: type[Policy]) -> None:
         super().__init__(config)
         self._policy: Policy = self._call(policy_class, config)
         self._waiting: set[Task] = set()

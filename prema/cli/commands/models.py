@@ -7,13 +7,9 @@ from typing import Any
 
 import click
 
-from npu_sim import InputError, SimConfig, load_models
+from npu_sim import Costs, InputError, SimConfig, load_models
 from npu_sim.errors import require_known
-from npu_sim.importers.repository import load_model_file
-from npu_sim.models.layers import MAX_DIMENSION
-from npu_sim.models.model import Model
-from npu_sim.timing.breakdown import breakdown
-from npu_sim.timing.costs import Costs
+from npu_sim.parts import MAX_DIMENSION, Model, breakdown, load_model_file
 from prema.cli.options import Whole, config_options, json_option, repository_options
 from prema.cli.terminal import note, print_json, print_table
 

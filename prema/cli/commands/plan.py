@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import click
 
 from npu_sim import InputError, SimConfig
-from npu_sim.config import MAX_NPUS
+from npu_sim.parts import MAX_NPUS
 from prema.cli.options import CONFIG_OPTIONS, Whole, config_options, repository_options
 from prema.cli.results import Output, announce, output_options, require_option, write_then_show
 from prema.cli.sweep_options import Workers, scheduler_choices, worker_options

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from npu_sim.config import MAX_NPUS
+from npu_sim.parts import MAX_NPUS
 from prema.cli.options import Positive, Whole
 from prema.cli.results import Report, announce, report_options, run_and_report
 from prema.cli.terminal import note

@@ -1,7 +1,7 @@
 import asyncio
 
 from prema_server.dashboard.reading import reading
-from prema_server.monitoring.recent import KEPT_TASKS
+from prema_server.monitoring.recent import KEPT_SPANS
 from tests.app.plane.test_service import begin, make_plane
 
 
@@ -13,7 +13,7 @@ def test_spans_cover_the_busy_time_once_and_are_sent_once(assorted_models):
         begin(plane, "m", [1, 4], priority=1)
         early = reading(plane, 0)
         await victim.ticket.ended
-        return early, reading(plane, 0), reading(plane, 3)
+        return early, reading(plane, 0), reading(plane, 4)
 
     early, whole, nothing_new = asyncio.run(scenario())
     assert (early["task_count"], len(early["tasks"]), early["ended_spans"]) == (3, 3, [])
@@ -27,10 +27,10 @@ def test_spans_cover_the_busy_time_once_and_are_sent_once(assorted_models):
 def test_memory_is_bounded_and_the_page_is_told_what_it_missed(assorted_models):
     async def scenario():
         plane = make_plane(assorted_models)
-        for _ in range(KEPT_TASKS + 10):
+        for _ in range(KEPT_SPANS + 10):
             await begin(plane, "m", [1, 4]).ticket.ended
         return reading(plane, 0)
 
     late = asyncio.run(scenario())
-    assert len(late["ended_spans"]) == KEPT_TASKS
+    assert len(late["ended_spans"]) == KEPT_SPANS
     assert round(late["missed_until_ms"]) == 11 * 4

@@ -5,13 +5,13 @@ import random
 
 import pytest
 
-from npu_sim.config import SimConfig
+from npu_sim import Request, SimConfig
+from npu_sim.engine import Engine
 from npu_sim.models.catalog import builtin_models
-from npu_sim.scheduling.engine import Engine
 from prema_server.plane.errors import ServingError
 from prema_server.plane.pacing.alarm import LoopAlarm, best_alarm
 from prema_server.plane.pacing.clock import JumpingClock, PacedClock
-from prema_server.plane.pacing.live import LiveNpu
+from prema_server.plane.pacing.live import LiveEngine
 
 CONFIG = SimConfig()
 HARDWARE = CONFIG.hardware
@@ -37,11 +37,11 @@ class FakeWall:
 
 def paced(speed=1.0):
     wall = FakeWall()
-    return wall, LiveNpu(CONFIG, PacedClock(speed, wall, lambda: wall.now_ns))
+    return wall, LiveEngine(CONFIG, PacedClock(speed, wall, lambda: wall.now_ns))
 
 
-def work(npu, name="googlenet", batch=1):
-    return npu.costs.work(builtin_models()[name], batch, 0, 0)
+def request(**asked):
+    return Request(builtin_models()["googlenet"], 0, **asked)
 
 
 @pytest.mark.parametrize("speed", [0.1, 1.0, 7.5])
@@ -49,7 +49,7 @@ def test_a_job_ends_at_its_time_even_if_the_alarm_is_early(speed):
     async def scenario():
         wall, npu = paced(speed)
         await wall.move_to(10**9)
-        ticket = npu.submit(work(npu))
+        ticket = npu.submit(request())
         due_ns = 10**9 + round(HARDWARE.cycles_to_ns(ticket.job.work.isolated_cycles) / speed)
         await wall.move_to(due_ns - 100)
         wall.ring()
@@ -63,7 +63,7 @@ def test_a_job_ends_at_its_time_even_if_the_alarm_is_early(speed):
 @pytest.mark.parametrize("jumping", [False, True])
 def test_live_arrivals_give_the_same_latencies_offline(jumping):
     async def scenario():
-        wall, npu = (FakeWall(), LiveNpu(CONFIG, JumpingClock())) if jumping else paced()
+        wall, npu = (FakeWall(), LiveEngine(CONFIG, JumpingClock())) if jumping else paced()
         draw = random.Random(1)
         sent = []
         for _ in range(300):
@@ -71,7 +71,7 @@ def test_live_arrivals_give_the_same_latencies_offline(jumping):
                 await wall.move_to(wall.now_ns + draw.choice([0, 1, draw.randrange(3 * 10**7)]))
             if draw.random() < 0.2:
                 npu.present_engine().task_table(10)
-            sent.append(npu.submit(work(npu, batch=draw.choice([1, 4, 16])), draw.randint(1, 3)))
+            sent.append(npu.submit(request(batch=draw.choice([1, 4, 16]), priority=draw.randint(1, 3))))
         await wall.move_to(10**12)
         return sent
 
@@ -90,11 +90,11 @@ def test_live_arrivals_give_the_same_latencies_offline(jumping):
 
 def test_at_full_speed_requests_of_one_turn_queue_together():
     async def scenario():
-        npu = LiveNpu(CONFIG, JumpingClock())
-        first, second = npu.submit(work(npu)), npu.submit(work(npu))
+        npu = LiveEngine(CONFIG, JumpingClock())
+        first, second = npu.submit(request()), npu.submit(request())
         await second.ended
         assert second.job.start_cycle >= first.job.finish_cycle > second.job.arrival_cycle
-        third = npu.submit(work(npu))
+        third = npu.submit(request())
         await third.ended
         assert third.job.start_cycle == third.job.arrival_cycle >= second.job.finish_cycle
 
@@ -103,13 +103,13 @@ def test_at_full_speed_requests_of_one_turn_queue_together():
 
 def test_a_scheduler_that_raises_leaves_nobody_waiting(monkeypatch):
     async def scenario():
-        npu = LiveNpu(CONFIG, JumpingClock())
-        ticket = npu.submit(work(npu))
+        npu = LiveEngine(CONFIG, JumpingClock())
+        ticket = npu.submit(request())
         with monkeypatch.context() as patch:
             patch.setattr(Engine, "advance", lambda *_: 1 / 0)
             with pytest.raises(ServingError, match="division by zero"):
                 await ticket.ended
-        ticket = npu.submit(work(npu))
+        ticket = npu.submit(request())
         await ticket.ended
         assert ticket.job.status == "ok"
 

@@ -112,6 +112,6 @@ def test_a_policy_that_cannot_start_again_leaves_the_scheduler_as_it_was():
         plane.switch_scheduler("sjf", None)
         with pytest.raises(ServingError, match=r"not switched.*only once"):
             plane.switch_scheduler(config.policy_name, None)
-        return plane.npu.config.policy
+        return plane.engine.config.policy
 
     assert asyncio.run(switch_there_and_back()) == "sjf"

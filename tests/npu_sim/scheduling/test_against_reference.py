@@ -6,7 +6,7 @@ from itertools import pairwise, product
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from npu_sim import Hardware, SimConfig
+from npu_sim import Hardware, PlainPrema, SimConfig
 from npu_sim.models.catalog import builtin_models
 from npu_sim.timing.costs import shared_costs
 from tests.npu_sim.driving import MS, drive, fixed_work, outcomes
@@ -37,7 +37,7 @@ def with_exits(random, request, span_cycles):
 
 
 @st.composite
-def tiny_workloads(draw, exits=True):
+def tiny_workloads(draw, exits=True, most_requests=9, gaps=(0, 1, 1, 2, 3, 5, 20)):
     """Everything takes a few cycles, so ties and events at one instant are the rule."""
     random = draw(st.randoms(use_true_random=True))
     hardware = Hardware(
@@ -49,7 +49,7 @@ def tiny_workloads(draw, exits=True):
     )
     config = SimConfig(hardware=hardware, period_ms=random.choice([2, 3, 5, 16]) / 1e3, weights=draw(WEIGHTS))
     requests, arrival = [], 0
-    for _ in range(draw(st.integers(3, 9))):
+    for _ in range(draw(st.integers(most_requests // 3, most_requests))):
         levels = random.choice([3, 3, 3, 1, 2, 5, 8])
         work = fixed_work(
             random.choice([1, 2, 3, 4, 6, 12, 30]),
@@ -59,7 +59,7 @@ def tiny_workloads(draw, exits=True):
             levels=levels,
             hardware=hardware,
         )
-        arrival += random.choice([0, 1, 1, 2, 3, 5, 20, -arrival % config.period_cycles])
+        arrival += random.choice([*gaps, -arrival % config.period_cycles])
         request = Request(work, arrival, random.randint(1, levels))
         requests.append(with_exits(random, request, 15) if exits else request)
     return config, requests
@@ -111,6 +111,28 @@ def test_equals_the_reference_on_fixed_latencies(workload):
 @given(network_workloads())
 def test_equals_the_reference_on_networks(workload):
     assert_equals_reference(*workload)
+
+
+@seeded(80)
+@given(
+    tiny_workloads(most_requests=21, gaps=(0, 0, 1, 1, 2)),
+    st.integers(2, 3),
+    st.sampled_from(["round-robin", "fewest-requests", "least-work", "work-ahead"]),
+)
+def test_equals_the_reference_on_several_npus(workload, npus, router):
+    base, requests = workload
+    for config in every_scheduler(replace(base, npus=npus, router=router)):
+        if router != "work-ahead" or config.policy not in ("token", "prema"):
+            assert outcomes(drive(config, requests)[1]) == schedule(config, requests), config
+
+
+@seeded(120)
+@given(tiny_workloads(most_requests=15) | network_workloads())
+def test_prema_equals_algorithm_2_as_printed(workload):
+    base, requests = workload
+    for mechanism in MECHANISMS:
+        fast, plain = (replace(base, policy=policy, mechanism=mechanism) for policy in ("prema", PlainPrema))
+        assert outcomes(drive(fast, requests)[1]) == outcomes(drive(plain, requests)[1]), mechanism
 
 
 def cycles_with_work(jobs):

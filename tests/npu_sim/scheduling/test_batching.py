@@ -171,3 +171,27 @@ def test_under_overload_every_request_ends_once_however_time_is_stepped(seed, po
         return [(job.status, job.finish_cycle) for job in jobs]
 
     assert run(stepped=True) == run(stepped=False)
+
+
+def admitted_ends_ms(count, sla_ms):
+    queue = QueueConfig(preferred_batch_sizes=(8,))
+    model = Model("m", FixedLatency(((1, 10.0), (8, 12.0))), max_batch_size=8, queue=queue)
+    bench = Bench(model)
+    bench.engine = Engine(SimConfig("fcfs", admission_control=True))
+    for number in range(count):
+        bench.at(number / 10, sla_cycles=sla_ms * MS)
+    return bench.ends()
+
+
+def test_admission_does_not_count_the_batch_that_a_request_would_join():
+    assert admitted_ends_ms(9, sla_ms=23) == [10, *[22] * 8]
+
+
+def test_admission_counts_the_full_batches_before_that_one():
+    assert admitted_ends_ms(10, sla_ms=23)[-1] == ("rejected", 0.9)
+    assert admitted_ends_ms(10, sla_ms=32)[-1] == 32
+
+
+def test_a_batch_has_its_tightest_deadline():
+    bench = Bench(batched(8), "edf").at(0, model=BLOCKER).at(1, sla_cycles=100 * MS).at(2, sla_cycles=20 * MS)
+    assert bench.at(3, model=BLOCKER, sla_cycles=50 * MS).ends() == [10, 15, 15, 25]

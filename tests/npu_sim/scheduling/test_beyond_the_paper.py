@@ -93,7 +93,7 @@ def test_low_priority_starts_within_its_bound_under_an_endless_high_stream(mecha
     assert 0 <= (low.start_cycle - low.arrival_cycle) / MS - bound_ms <= 1  # a high one may be finishing
     assert (
         low.finish_cycle - low.arrival_cycle
-    ) / MS < 65 * bound_ms + 20  # six doublings make a turn long enough even under kill
+    ) / MS < 65 * bound_ms + 20  # each turn takes it a period further, even under kill
 
 
 def test_overdue_work_cannot_take_over_the_npu():

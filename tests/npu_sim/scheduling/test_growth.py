@@ -77,6 +77,6 @@ def lines_run_per_request(config, count, scale):
 def test_work_per_request_grows_with_neither_the_queue_nor_the_periods(policy, mechanism):
     config = SimConfig(policy, mechanism, max_wait_ms=10**12)  # a bound's turns are events in their own right
     small = lines_run_per_request(config, 90, scale=1)
-    # A scan would cost 10 times as much. prema-plus ranks a task again each time that its wait doubles.
-    assert lines_run_per_request(config, 900, scale=1) < (2 if policy == "prema-plus" else 1.5) * small
+    # A scan would cost 10 times as much.
+    assert lines_run_per_request(config, 900, scale=1) < 1.5 * small
     assert lines_run_per_request(config, 90, scale=1000) < 1.5 * small

@@ -1,3 +1,5 @@
+import gc
+
 import pytest
 
 from npu_sim import Engine, InputError, PolicyError, RankedPolicy, ScanningPolicy, SimConfig, load_models
@@ -73,3 +75,24 @@ def test_taking_turns_under_kill_is_an_error_and_not_a_hang(example_repository):
     assert len(finish_cycles(TakeTurns, example_repository)) == 6
     with pytest.raises(PolicyError, match="keeps killing"):
         finish_cycles(TakeTurns, example_repository, "kill")
+
+
+def test_nothing_that_a_task_holds_leads_to_its_true_length():
+    reachable = []
+
+    class Prying(RankedPolicy):
+        def rank(self, task, now):
+            held = [task]
+            for value in held:
+                if not isinstance(value, type):
+                    held += gc.get_referents(value)
+            reachable.extend(held)
+            return -task.id
+
+    engine = Engine(SimConfig(Prying, "checkpoint"))
+    work = engine.costs.work(load_models()["translate-de"], 1, 10, 50)
+    for cycle in (0, 5000):
+        engine.submit(work, cycle)
+    assert max(job.preemptions for job in engine.finish()) == 1
+    assert work.predicted_cycles in reachable
+    assert work not in reachable and work.isolated_cycles not in reachable

@@ -76,3 +76,26 @@ def test_time_cannot_go_back():
     engine.advance(10)
     with pytest.raises(InputError, match="give events in order"):
         engine.submit(SHORT, 9)
+
+
+def test_the_task_table_shows_tokens_as_of_the_last_boundary():
+    engine = Engine(SimConfig("fcfs"))
+    engine.submit(LONG, 0, LOW)
+    engine.submit(MID, 0, MEDIUM)
+    engine.advance(2 * MS + 100)
+    assert [(row.state, row.tokens) for row in engine.task_table()] == [("running", 1), ("waiting", 4.5)]
+
+
+def test_spans_tell_where_the_time_went():
+    spans = []
+    engine = Engine(SimConfig("hpf", "checkpoint"), on_span=spans.append)
+    engine.submit(fixed_work(10 * MS, checkpoint_bytes=358_000), 0, LOW)
+    engine.submit(SHORT, MS, HIGH)
+    engine.finish()
+    assert [(span.kind, span.priority_name, span.end_cycle - span.start_cycle) for span in spans] == [
+        ("run", "low", MS),
+        ("switch", "low", 800),
+        ("run", "high", MS),
+        ("switch", "low", 800),
+        ("run", "low", 9 * MS),
+    ]

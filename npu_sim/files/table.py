@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import Any
 
 from npu_sim.errors import InputError
-from npu_sim.importers.files.numbers import NumberStyle
-from npu_sim.importers.files.text import MAX_FILE_BYTES, TextFile
+from npu_sim.files.numbers import NumberStyle
+from npu_sim.files.text import MAX_FILE_BYTES, TextFile
 
 Row = tuple[int, list[str]]  # the line it starts on, and its cells
 

@@ -1,0 +1,61 @@
+"""What the server, the load generator and the command line use of the simulator beyond its public API.
+
+They import only from here, from `npu_sim` itself, and from `errors`, `metrics` and `files`. Unlike the public
+API, these names may change between releases.
+"""
+
+from npu_sim.config import MAX_NPUS, scheduler_label
+from npu_sim.hardware import PRESETS
+from npu_sim.importers.repository import load_model_file, load_versions, model_folders
+from npu_sim.models.catalog import PAPER_CNNS, PAPER_MODELS, PAPER_RNNS, builtin_models
+from npu_sim.models.layers import MAX_DIMENSION
+from npu_sim.models.lengths import MAX_LENGTH, LengthProfile
+from npu_sim.models.model import Model, QueueConfig, QueuePolicy, TensorSpec
+from npu_sim.requests.draws import fill_lengths, random_stream
+from npu_sim.requests.pauses import Pause, format_pauses, parse_pauses
+from npu_sim.requests.priorities import PRIORITY_LEVELS, PRIORITY_NAMES, settle_priority
+from npu_sim.requests.result import NO_VALUE
+from npu_sim.scheduling.mechanisms import MECHANISMS
+from npu_sim.scheduling.policies.builtin import POLICIES, policy_class
+from npu_sim.scheduling.policies.user import adopt_policy
+from npu_sim.scheduling.routers import ROUTERS
+from npu_sim.timing.breakdown import breakdown
+from npu_sim.timing.costs import shared_costs
+from npu_sim.timing.predictor import PREDICTORS
+
+__all__ = [
+    "MAX_DIMENSION",
+    "MAX_LENGTH",
+    "MAX_NPUS",
+    "MECHANISMS",
+    "NO_VALUE",
+    "PAPER_CNNS",
+    "PAPER_MODELS",
+    "PAPER_RNNS",
+    "POLICIES",
+    "PREDICTORS",
+    "PRESETS",
+    "PRIORITY_LEVELS",
+    "PRIORITY_NAMES",
+    "ROUTERS",
+    "LengthProfile",
+    "Model",
+    "Pause",
+    "QueueConfig",
+    "QueuePolicy",
+    "TensorSpec",
+    "adopt_policy",
+    "breakdown",
+    "builtin_models",
+    "fill_lengths",
+    "format_pauses",
+    "load_model_file",
+    "load_versions",
+    "model_folders",
+    "parse_pauses",
+    "policy_class",
+    "random_stream",
+    "scheduler_label",
+    "settle_priority",
+    "shared_costs",
+]

@@ -1,0 +1,1 @@
+"""Programs: each turns one kind of model's requests into executions."""

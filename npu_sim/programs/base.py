@@ -1,0 +1,111 @@
+"""What a program is, and the dispatcher through which programs reach the pools and each other."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from functools import partial
+from weakref import WeakKeyDictionary
+
+from npu_sim.models.model import Model
+from npu_sim.requests.job import Job, Status
+from npu_sim.requests.priorities import PRIORITY_LEVELS, settle_priority
+from npu_sim.scheduling.agenda import STEP, Agenda, Timer
+from npu_sim.scheduling.pool import Pool
+from npu_sim.scheduling.settings import Settings
+from npu_sim.scheduling.task import Task
+from npu_sim.timing.costs import Costs, Work
+
+
+class Program(ABC):
+    """Serves one model's requests: by offering executions to a pool, or by starting steps of other models.
+
+    It must end each request exactly once, with `dispatcher.end`. It must not keep the model, which is freed
+    when it is unloaded and its last request has ended.
+    """
+
+    def __init__(self, dispatcher: Dispatcher, model: Model) -> None:
+        self.dispatcher = dispatcher
+
+    @abstractmethod
+    def submit(self, job: Job, now: int) -> None:
+        """A request arrives."""
+
+    @abstractmethod
+    def cancel(self, job: Job, now: int) -> None:
+        """Stop what is being done for an unfinished request, and end it as cancelled."""
+
+    def step_ended(self, job: Job, step: Job, now: int) -> None:
+        """A step that this program started for `job` has ended, whatever its status."""
+        raise NotImplementedError("A program that starts steps must say what follows them.")
+
+
+class Dispatcher:
+    """Makes jobs, hands each to its model's program, and collects those that have ended."""
+
+    def __init__(
+        self,
+        config: Settings,
+        costs: Costs,
+        agenda: Agenda,
+        shared_pool: Pool,
+        programs: Mapping[str, Callable[[Dispatcher, Model], Program]],
+    ) -> None:
+        self.config = config
+        self.costs = costs
+        self.agenda = agenda
+        self.shared_pool = shared_pool
+        self.task_count = 0
+        self.unfinished: dict[Task, Job] = {}  # requests and steps, each by its own task
+        self.ended: list[Job] = []  # requests that the engine has yet to hand back
+        self._program_kinds = programs
+        self._programs: WeakKeyDictionary[Model, Program] = WeakKeyDictionary()
+        self._level_weights: dict[int, tuple[float, ...]] = {}
+
+    def program(self, model: Model) -> Program:
+        """The program that serves a model, made when it is first wanted."""
+        program = self._programs.get(model)
+        if program is None:
+            program = self._program_kinds[model.program_name](self, model)
+            self._programs[model] = program
+        return program
+
+    def new_job(self, number: int, work: Work, now: int, priority: int | str, sla_cycles: int) -> Job:
+        """A job that arrives now, with its priority settled. A named priority has that name's weight."""
+        queue = work.model.queue
+        level, name = settle_priority(priority, queue.priority_levels, queue.default_priority_level)
+        if isinstance(priority, str):
+            weight = self._weight(PRIORITY_LEVELS[name], len(PRIORITY_LEVELS))
+        else:
+            weight = self._weight(level, queue.priority_levels)
+        task = Task(self.task_count, work.model.name, level, weight, now, work.predicted_cycles, sla_cycles)
+        self.task_count += 1
+        return Job(number, task, work, name)
+
+    def submit(self, job: Job, now: int) -> None:
+        """Hand a new job to its model's program."""
+        self.unfinished[job.task] = job
+        self.program(job.work.model).submit(job, now)
+
+    def start_step(self, job: Job, work: Work, now: int) -> Job:
+        """Start `work` as a step of a request. The request's program is told when it has ended."""
+        step = self.new_job(job.id, work, now, job.priority_name, 0)
+        step.parent, step.timeout_cycles = job, job.timeout_cycles
+        self.submit(step, now)
+        return step
+
+    def end(self, job: Job, status: Status, now: int, reason: str = "") -> None:
+        """A request or a step has ended."""
+        job.status, job.finish_cycle, job.reason = status, now, reason
+        del self.unfinished[job.task]
+        if job.parent is None:
+            self.ended.append(job)
+        else:
+            # Not at once: the next step must find the pools as all of this cycle's completions leave them.
+            follow = partial(self.program(job.parent.work.model).step_ended, job.parent, job)
+            self.agenda.set(Timer(STEP, follow), now)
+
+    def _weight(self, level: int, levels: int) -> float:
+        if levels not in self._level_weights:
+            self._level_weights[levels] = self.config.level_weights(levels)
+        return self._level_weights[levels][level - 1]

@@ -1,0 +1,10 @@
+"""The programs, by the name that a model gives in `program_name`."""
+
+from npu_sim.programs.base import Program
+from npu_sim.programs.batched import BatchedProgram
+from npu_sim.programs.single import SingleProgram
+
+PROGRAMS: dict[str, type[Program]] = {
+    "single": SingleProgram,
+    "batched": BatchedProgram,
+}

@@ -1,0 +1,143 @@
+"""A job: the engine's record of one request, from its arrival to its end."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from typing import Any, Literal
+
+from npu_sim.scheduling.execution import Execution
+from npu_sim.scheduling.station import Station
+from npu_sim.scheduling.task import NEVER, Task, Turn
+from npu_sim.timing.costs import Work
+
+Status = Literal["pending", "ok", "rejected", "timeout", "cancelled"]
+
+
+class Job:
+    """A request whose defaults are settled, and what has become of it so far.
+
+    `id` counts the engine's requests from 0. A step of another request is a job too, with that request's id.
+    """
+
+    __slots__ = (
+        "batch",
+        "execution",
+        "finish_cycle",
+        "id",
+        "leads_batch",
+        "npu",
+        "parent",
+        "priority_name",
+        "reason",
+        "shape_key",
+        "sla_ns",
+        "start_cycle",
+        "station",
+        "status",
+        "tag",
+        "task",
+        "timeout_cycles",
+        "work",
+    )
+
+    def __init__(self, number: int, task: Task, work: Work, priority_name: str) -> None:
+        self.id = number
+        self.task = task  # the request as a policy would see it, if it ran alone
+        self.work = work
+        self.priority_name = priority_name
+        self.sla_ns = 0  # its own target as it was given, before rounding to cycles
+        self.timeout_cycles = 0
+        self.shape_key: Hashable = None
+        self.tag: Any = None
+        self.parent: Job | None = None  # the request of which it is a step
+
+        self.status: Status = "pending"
+        self.reason = ""  # why it did not succeed
+        self.station: Station | None = None
+        self.npu = 0
+        self.execution: Execution | None = None  # the one that serves it, once that is settled
+        self.batch: Execution | None = None  # the same, if it went through a batcher
+        self.leads_batch = True  # true for one successful request of each execution
+        self.start_cycle: int = NEVER
+        self.finish_cycle: int = NEVER
+
+    def __lt__(self, other: Job) -> bool:
+        return self.task.id < other.task.id
+
+    # What was asked.
+
+    @property
+    def model(self) -> str:
+        return self.task.model
+
+    @property
+    def priority(self) -> int:
+        return self.task.priority
+
+    @property
+    def weight(self) -> float:
+        return self.task.weight
+
+    @property
+    def arrival_cycle(self) -> int:
+        return self.task.arrival_cycle
+
+    @property
+    def estimate_cycles(self) -> int:
+        return self.task.estimate_cycles
+
+    @property
+    def sla_cycles(self) -> int:
+        return self.task.sla_cycles
+
+    def target_cycles(self, sla_factor: float) -> int:
+        return self.task.target_cycles(sla_factor)
+
+    # How its execution has fared. The requests of a batch share these.
+
+    @property
+    def _scheduled(self) -> Task:
+        return self.task if self.execution is None else self.execution.task
+
+    @property
+    def turns(self) -> list[Turn] | None:
+        return self._scheduled.turns
+
+    @property
+    def preemptions(self) -> int:
+        return len(self.turns or ())
+
+    @property
+    def began_cycle(self) -> int:
+        return self._scheduled.began_cycle
+
+    @property
+    def executed_cycles(self) -> int:
+        return self._scheduled.executed_cycles
+
+    @property
+    def remaining_cycles(self) -> int:
+        return self._scheduled.remaining_cycles
+
+    @property
+    def served_cycles(self) -> int:
+        return self._scheduled.served_cycles
+
+    @property
+    def entry(self) -> Any:
+        return self._scheduled.entry
+
+    @property
+    def recalled_cycle(self) -> int:
+        return NEVER if self.execution is None else self.execution.recalled_cycle
+
+    @property
+    def context_bytes(self) -> int:
+        return 0 if self.execution is None else self.execution.context_bytes
+
+    def waited_cycles(self, cycle: int) -> int:
+        """All its time up to `cycle` that it spent not executing."""
+        if cycle <= self.arrival_cycle:
+            return 0
+        # A batch is as old as its oldest request, and cannot start before its newest has arrived.
+        return self._scheduled.waited_cycles(cycle) - (self.arrival_cycle - self._scheduled.arrival_cycle)

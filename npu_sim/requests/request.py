@@ -1,0 +1,21 @@
+"""A request: what a client asked, whichever way it came."""
+
+from collections.abc import Hashable
+from typing import Any, NamedTuple
+
+from npu_sim.models.model import Model
+
+
+class Request(NamedTuple):
+    """One inference, for `Engine.accept`. Times are nanoseconds, and a zero means not given."""
+
+    model: Model
+    arrival_ns: int
+    priority: int | str = 0  # a level, or high, medium or low; by default the model's default level
+    batch: int = 1
+    input_length: int = 0  # by default drawn from the model's profile, as is the next
+    output_length: int = 0
+    sla_ns: int = 0  # by default the SLA factor times its isolated time
+    timeout_ns: int = 0  # the longest wait to start; by default the model's
+    shape_key: Hashable = None  # requests are batched together only if theirs are equal
+    tag: Any = None  # the caller's own; it comes back on the job

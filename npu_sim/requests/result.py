@@ -1,0 +1,92 @@
+"""A result: what is reported of a request. Replies, run folders and monitoring all read this one form."""
+
+from typing import Final, NamedTuple
+
+from npu_sim.hardware import Hardware
+from npu_sim.requests.job import Job
+from npu_sim.requests.pauses import Pause, format_pauses
+from npu_sim.scheduling.task import NEVER
+
+NO_VALUE: Final = -1
+
+
+class Result(NamedTuple):
+    """How a request ended, in virtual nanoseconds. What it lacks, or its reporter cannot know, is NO_VALUE."""
+
+    status: str
+    npu: int = NO_VALUE
+    latency_ns: int = NO_VALUE
+    queue_ns: int = NO_VALUE  # the wait until it first ran, or until it ended if it never did
+    preemptions: int = NO_VALUE
+    pauses: str = ""
+    isolated_ns: int = NO_VALUE
+    predicted_ns: int = NO_VALUE
+    reason: str = ""  # why it did not succeed
+    elapsed_ns: int = NO_VALUE  # from its arrival to its end, however it ended
+
+    # What was asked, once settled.
+    id: int = NO_VALUE
+    model: str = ""
+    version: int = NO_VALUE
+    priority: int = NO_VALUE
+    priority_name: str = ""
+    batch: int = NO_VALUE
+    output_length: int = NO_VALUE
+    sla_ns: int = 0  # 0 unless the request set a target
+
+    # The execution that served it.
+    batch_size: int = NO_VALUE  # only if it went through a batcher
+    compute_ns: int = NO_VALUE  # the execution's isolated time
+    leads_batch: bool = False  # true for one successful request of each execution
+
+
+def result_of(job: Job, hardware: Hardware) -> Result:
+    """The result of a job. One that is still pending has only what was asked."""
+    to_ns, work, arrival_cycle = hardware.cycles_to_ns, job.work, job.arrival_cycle
+    ended, succeeded = job.finish_cycle != NEVER, job.status == "ok"
+    elapsed_ns = to_ns(job.finish_cycle - arrival_cycle) if ended else NO_VALUE
+    isolated_ns = to_ns(work.isolated_cycles)
+    return Result(
+        status=job.status,
+        npu=job.npu if succeeded else NO_VALUE,
+        latency_ns=elapsed_ns if succeeded else NO_VALUE,
+        queue_ns=elapsed_ns if job.start_cycle == NEVER else to_ns(job.start_cycle - arrival_cycle),
+        preemptions=job.preemptions if succeeded else NO_VALUE,
+        pauses=format_pauses(_pauses(job, hardware)) if succeeded and job.turns else "",
+        isolated_ns=isolated_ns,
+        predicted_ns=to_ns(work.predicted_cycles),
+        reason=job.reason,
+        elapsed_ns=elapsed_ns,
+        id=job.id,
+        model=work.model.name,
+        version=work.model.version,
+        priority=job.priority,
+        priority_name=job.priority_name,
+        batch=work.batch,
+        output_length=work.output_length,
+        sla_ns=job.sla_ns,
+        batch_size=NO_VALUE if job.batch is None else job.batch.work.batch,
+        compute_ns=isolated_ns if job.batch is None else to_ns(job.batch.work.isolated_cycles),
+        leads_batch=job.leads_batch,
+    )
+
+
+def _pauses(job: Job, hardware: Hardware) -> list[Pause]:
+    """Each pause runs from the end of one turn to the start of the next."""
+    turns = job.turns or []
+    returns = [(turn.recalled_cycle, turn.began_cycle) for turn in turns[1:]]
+    returns.append((job.recalled_cycle, job.began_cycle))
+
+    def since_arrival_ns(cycle: int) -> int:
+        return hardware.cycles_to_ns(cycle - job.arrival_cycle)
+
+    return [
+        Pause(
+            since_arrival_ns(turn.stopped_cycle),
+            since_arrival_ns(turn.saved_cycle),
+            since_arrival_ns(recalled_cycle),
+            since_arrival_ns(began_cycle),
+            turn.killed,
+        )
+        for turn, (recalled_cycle, began_cycle) in zip(turns, returns, strict=True)
+    ]

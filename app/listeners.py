@@ -6,7 +6,7 @@ from typing import Protocol
 
 from npu_sim.errors import InputError
 
-from .plane.service import DataPlane
+from .dataplane.service import DataPlane
 from .settings import GRPC_PORT, HTTP_PORT, METRICS_PORT, ServerSettings
 from .sockets import bind
 
@@ -50,17 +50,17 @@ class Listeners:
         for listener in self.sockets:
             listener.close()
 
-    async def start_grpc(self, plane: DataPlane) -> None:
+    async def start_grpc(self, dataplane: DataPlane) -> None:
         from .grpc.server import start_grpc
 
         address = self._settings.grpc_address or self._settings.http_address
         port = self._first_choice(self._settings.grpc_port, GRPC_PORT)
         try:
-            self.grpc = await start_grpc(plane, address, port)
+            self.grpc = await start_grpc(dataplane, address, port)
         except InputError:
             if not self._gives_way(self._settings.grpc_port):
                 raise
-            self.grpc = await start_grpc(plane, address, 0)
+            self.grpc = await start_grpc(dataplane, address, 0)
             logger.warning("Port %d is taken, so gRPC is on a free one.", port)
 
     def _bind_metrics(self, address: str) -> socket.socket:

@@ -16,17 +16,17 @@ from types import FrameType
 
 import uvicorn
 
+from .dataplane.service import DataPlane
 from .http.application import create_app, warm_up
 from .http.connections import Connection, Transfers
 from .listeners import Listeners
-from .plane.models.registry import Registry
-from .plane.pacing.alarm import best_alarm
-from .plane.pacing.clock import JumpingClock, PacedClock
-from .plane.pacing.lateness import TICK_S
-from .plane.service import DataPlane
-from .runs.table import RunTable
+from .models.registry import Registry
+from .pacing.alarm import best_alarm
+from .pacing.clock import JumpingClock, PacedClock
+from .pacing.lag import TICK_S
 from .settings import ServerSettings
 from .sockets import BACKLOG, host_and_port
+from .virtual.table import RunTable
 
 logger = logging.getLogger(__name__)
 
@@ -63,7 +63,7 @@ class _Server(uvicorn.Server):
     def __init__(
         self,
         config: uvicorn.Config,
-        plane: DataPlane,
+        dataplane: DataPlane,
         runs: RunTable,
         listeners: Listeners,
         transfers: Transfers,
@@ -72,7 +72,7 @@ class _Server(uvicorn.Server):
         self._runs = runs
         self._transfers = transfers
         self._hurried = False
-        self._plane = plane
+        self._dataplane = dataplane
         self._listeners = listeners
 
     async def startup(self, sockets: list[socket.socket] | None = None) -> None:
@@ -80,7 +80,7 @@ class _Server(uvicorn.Server):
         await super().startup(sockets)
         # What exists by now lives for ever; collections that skip it delay replies far less.
         gc.freeze()
-        listeners, settings = self._listeners, self._plane.settings
+        listeners, settings = self._listeners, self._dataplane.settings
         # prema.testing reads these lines, and waits for the last.
         if listeners.grpc is not None:
             logger.info(
@@ -96,7 +96,7 @@ class _Server(uvicorn.Server):
         logger.info("Started.")
 
     async def on_tick(self, counter: int) -> bool:
-        self._plane.lateness.beat()
+        self._dataplane.lag.beat()
         self._transfers.sweep(TICK_S)
         if self._listeners.grpc is not None:
             self._listeners.grpc.sweep(TICK_S)
@@ -106,12 +106,12 @@ class _Server(uvicorn.Server):
         if self.should_exit:
             self._hurried = True
         else:
-            self._plane.stopping = True
+            self._dataplane.stopping = True
             super().handle_exit(sig, frame)
 
     async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
         await self._drain()
-        self._plane.abandon()
+        self._dataplane.abandon()
         self._runs.close()
         self._transfers.end_all()
         grpc = self._listeners.grpc
@@ -120,25 +120,25 @@ class _Server(uvicorn.Server):
 
     async def _drain(self) -> None:
         """Every port stays open meanwhile, so that a probe sees a server that is alive and not ready."""
-        plane = self._plane
-        timeout_s = plane.settings.exit_timeout_s
+        dataplane = self._dataplane
+        timeout_s = dataplane.settings.exit_timeout_s
         deadline_s = time.monotonic() + timeout_s
-        if plane.pending:
+        if dataplane.pending:
             logger.info(
                 "Stopping: %d request(s) have %d s to finish. A second signal ends them now.",
-                plane.pending,
+                dataplane.pending,
                 timeout_s,
             )
         while self._has_work():
             if self._hurried or time.monotonic() >= deadline_s:
-                logger.warning("Stopped with %d request(s) unfinished.", plane.pending)
+                logger.warning("Stopped with %d request(s) unfinished.", dataplane.pending)
                 return
             await asyncio.sleep(TICK_S)
             await self.on_tick(1)
 
     def _has_work(self) -> bool:
         transfers, grpc = self._transfers, self._listeners.grpc
-        if self._plane.pending or transfers.leaving or (grpc is not None and grpc.busy):
+        if self._dataplane.pending or transfers.leaving or (grpc is not None and grpc.busy):
             return True
         return len(self.server_state.tasks) > transfers.unfinished_bodies
 
@@ -146,12 +146,12 @@ class _Server(uvicorn.Server):
 async def _serve(settings: ServerSettings, registry: Registry, listeners: Listeners) -> None:
     speed = settings.speed
     clock = JumpingClock() if speed is None else PacedClock(speed, best_alarm())
-    plane = DataPlane(settings, registry, clock)
-    runs = RunTable(plane)
+    dataplane = DataPlane(settings, registry, clock)
+    runs = RunTable(dataplane)
     transfers = Transfers(settings.transfer_timeout_s)
     metrics_port = None if listeners.metrics is None else listeners.metrics.getsockname()[1]
     config = uvicorn.Config(
-        create_app(plane, runs, transfers, metrics_port),
+        create_app(dataplane, runs, transfers, metrics_port),
         http=functools.partial(Connection, transfers),  # type: ignore[arg-type]
         interface="asgi3",
         lifespan="off",
@@ -166,7 +166,7 @@ async def _serve(settings: ServerSettings, registry: Registry, listeners: Listen
         timeout_graceful_shutdown=_LAST_REPLIES_S,
     )
     if settings.allow_grpc:
-        await listeners.start_grpc(plane)
+        await listeners.start_grpc(dataplane)
     for warning in settings.flag_warnings:
         logger.warning("%s", warning)
     logger.info(
@@ -177,8 +177,12 @@ async def _serve(settings: ServerSettings, registry: Registry, listeners: Listen
     )
     logger.info("Models: %s", ", ".join(registry.names()) or "none yet")
     polling = asyncio.create_task(_follow_repositories(settings, registry))
-    with contextlib.closing(plane.engine), contextlib.closing(runs), contextlib.closing(plane.workers):
-        await _Server(config, plane, runs, listeners, transfers).serve(listeners.sockets)
+    with (
+        contextlib.closing(dataplane.engine),
+        contextlib.closing(runs),
+        contextlib.closing(dataplane.workers),
+    ):
+        await _Server(config, dataplane, runs, listeners, transfers).serve(listeners.sockets)
     polling.cancel()
 
 

@@ -6,8 +6,8 @@ from pathlib import Path
 
 from npu_sim import SimConfig
 
-from .plane.faults import Faults
-from .plane.limits import (
+from .faults import Faults
+from .limits import (
     IDLE_TIMEOUT_S,
     LARGEST_MESSAGE_BYTES,
     MAX_BODY_BYTES,

@@ -19,8 +19,8 @@ from tritonclient.grpc import service_pb2
 
 from loadgen.remote.descriptors import raise_open_file_limit
 from prema.testing import ServerProcess
-from prema_server.plane.limits import MAX_BODY_BYTES, MAX_JSON_CONTAINERS, MAX_JSON_VALUES, MAX_MESSAGE_BYTES
-from prema_server.runs.limits import MAX_RUNS
+from prema_server.limits import MAX_BODY_BYTES, MAX_JSON_CONTAINERS, MAX_JSON_VALUES, MAX_MESSAGE_BYTES
+from prema_server.virtual.limits import MAX_RUNS
 
 PENDING, WAITING_TOO_MANY = 5_000, 100
 TIMEOUT_S = 10

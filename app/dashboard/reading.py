@@ -4,16 +4,16 @@ from typing import Any
 
 from npu_sim import Span
 
-from ..plane.service import DataPlane
+from ..dataplane.service import DataPlane
 
 MAX_NPUS = 256
 MAX_LANES = 16  # of the timeline
 MAX_TASKS = 24
 
 
-def reading(plane: DataPlane, seen: int) -> dict[str, Any]:
+def reading(dataplane: DataPlane, seen: int) -> dict[str, Any]:
     """`seen` is the `ended_count` of the page's last reading, so that each ended span is sent once."""
-    engine = plane.engine.present_engine()
+    engine = dataplane.engine.present_engine()
     now, config, npus = engine.now_cycle, engine.config, engine.npu_reports()
     cycles_per_ms = config.hardware.frequency_hz / 1e3
 
@@ -24,22 +24,22 @@ def reading(plane: DataPlane, seen: int) -> dict[str, Any]:
             if span.npu < MAX_LANES
         ]
 
-    ended, busy_ms = plane.recent.since(seen), [npu.busy_cycles / cycles_per_ms for npu in npus]
-    missed = plane.recent.count - seen > len(ended)
+    ended, busy_ms = dataplane.recent.since(seen), [npu.busy_cycles / cycles_per_ms for npu in npus]
+    missed = dataplane.recent.count - seen > len(ended)
     return {
         "policy": config.policy_name,
         "mechanism": config.mechanism,
-        "speed": plane.settings.speed or "max",
+        "speed": dataplane.settings.speed or "max",
         "now_ms": now / cycles_per_ms,
         "npu_count": len(npus),
         "lanes": min(len(npus), MAX_LANES),
         "busy_ms": sum(busy_ms),
         "npus": [(busy, npu.waiting) for busy, npu in zip(busy_ms, npus[:MAX_NPUS], strict=False)],
-        "unfinished": plane.engine.unfinished,
+        "unfinished": dataplane.engine.unfinished,
         "task_count": sum(npu.waiting + npu.running for npu in npus),
-        "answered": plane.engine.arrivals - plane.engine.unfinished,
+        "answered": dataplane.engine.arrivals - dataplane.engine.unfinished,
         "preemptions": sum(npu.usage.checkpoints + npu.usage.kills for npu in npus),
-        "ended_count": plane.recent.count,
+        "ended_count": dataplane.recent.count,
         "missed_until_ms": ended[0].end_cycle / cycles_per_ms if missed and ended else None,
         "ended_spans": drawn(ended),
         "open_spans": drawn([span for npu in npus for span in npu.open_spans]),

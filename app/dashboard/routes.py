@@ -6,8 +6,8 @@ from importlib.resources import files
 import orjson
 from fastapi import APIRouter, Response
 
-from ..plane.errors import BadRequestError, NotFoundError
-from ..plane.service import DataPlane
+from ..dataplane.service import DataPlane
+from ..errors import BadRequestError, NotFoundError
 from .reading import reading
 
 _MEDIA_TYPES = {"html": "text/html", "css": "text/css", "js": "text/javascript"}
@@ -19,7 +19,7 @@ _HEADERS = {
 }
 
 
-def dashboard_routes(plane: DataPlane) -> APIRouter:
+def dashboard_routes(dataplane: DataPlane) -> APIRouter:
     router = APIRouter(include_in_schema=False)
     contents = {each.name: each.read_bytes() for each in (files(__package__) / "static").iterdir()}
     instance = uuid.uuid4().hex  # tells an open page that the server was restarted
@@ -28,7 +28,7 @@ def dashboard_routes(plane: DataPlane) -> APIRouter:
     async def latest_reading(seen: str = "0") -> Response:
         if not (seen.isascii() and seen.isdigit() and len(seen) < 19):
             raise BadRequestError("'seen' must be a whole number, 0 or more.")
-        body = orjson.dumps({"instance": instance, **reading(plane, int(seen))})
+        body = orjson.dumps({"instance": instance, **reading(dataplane, int(seen))})
         return Response(body, media_type="application/json", headers=_HEADERS)
 
     @router.get("/dashboard/{name}")

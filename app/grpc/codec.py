@@ -8,9 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from google.protobuf.message import DecodeError
 from tritonclient.grpc import service_pb2
 
-from ..plane.errors import BadRequestError
-from ..plane.limits import MAX_ID_LENGTH, MAX_RANK, MAX_TYPED_STRINGS, PARSED_AT_ONCE_BYTES
-from ..plane.request import (
+from ..dataplane.request import (
     InferRequest,
     Input,
     RequestedOutput,
@@ -20,13 +18,15 @@ from ..plane.request import (
     unreadable_shape,
     whole_number,
 )
-from ..plane.tensors import pack_strings
+from ..dataplane.tensors import pack_strings
+from ..errors import BadRequestError
+from ..limits import MAX_ID_LENGTH, MAX_RANK, MAX_TYPED_STRINGS, PARSED_AT_ONCE_BYTES
 from .framing import framed, split_off
 
 if TYPE_CHECKING:
     from collections.abc import Mapping, Sequence
 
-    from ..plane.outputs import Output
+    from ..dataplane.outputs import Output
 
 # The field of InferTensorContents for each datatype. FP16 and BF16 have none.
 _CONTENTS_FIELDS = {

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any
 
 from tritonclient.grpc import service_pb2
 
-from ..plane.budget import Budget
-from ..plane.errors import OUT_OF_MEMORY, ServingError, UnavailableError
-from ..plane.large_replies import is_large, join, make_pieces
-from ..plane.request import RequestedOutput
+from ..dataplane.budget import Budget
+from ..dataplane.large_replies import is_large, join, make_pieces
+from ..dataplane.request import RequestedOutput
+from ..errors import OUT_OF_MEMORY, ServingError, UnavailableError
 from .codec import decode_checked, decode_quickly, encode_large_result, encode_result
 from .framing import framed
 from .wire import Context, MessageReader, checked_message, refuse
@@ -17,8 +17,8 @@ from .wire import Context, MessageReader, checked_message, refuse
 if TYPE_CHECKING:
     from collections.abc import Mapping, Sequence
 
-    from ..plane.outputs import Output
-    from ..plane.service import DataPlane, Inference
+    from ..dataplane.outputs import Output
+    from ..dataplane.service import DataPlane, Inference
     from .outbox import Lane, Outbox
 
 _INFER_RESPONSE_FIELD = service_pb2.ModelStreamInferResponse.INFER_RESPONSE_FIELD_NUMBER
@@ -27,38 +27,40 @@ _INFER_RESPONSE_FIELD = service_pb2.ModelStreamInferResponse.INFER_RESPONSE_FIEL
 class InferCalls:
     """Takes inference messages to the data plane, and makes their replies."""
 
-    def __init__(self, plane: DataPlane, outbox: Outbox) -> None:
-        self.plane = plane
+    def __init__(self, dataplane: DataPlane, outbox: Outbox) -> None:
+        self.dataplane = dataplane
         self.outbox = outbox
-        self._reader = MessageReader(plane.settings.transfer_timeout_s)
-        self._undecoded = Budget(plane.settings.max_undecoded_bytes, "--grpc-max-input-size")
+        self._reader = MessageReader(dataplane.settings.transfer_timeout_s)
+        self._undecoded = Budget(dataplane.settings.max_undecoded_bytes, "--grpc-max-input-size")
 
     async def infer(self, _requests: object, context: Context) -> bytes:
-        """gRPC cancels this task on a hang-up or a passed deadline, and `plane.wait` then cancels the job."""
+        """gRPC cancels this task on a hang-up or a passed deadline, and `dataplane.wait` then cancels the job."""
         reply = service_pb2.ModelInferResponse()
         try:
             inference = await self.begin(await self._reader.read(context), reply)
-            await self.plane.wait(inference)
-            lane, wire = await self.encode(context, reply, self.plane.result(inference), inference.outputs)
+            await self.dataplane.wait(inference)
+            lane, wire = await self.encode(
+                context, reply, self.dataplane.result(inference), inference.outputs
+            )
         except ServingError as error:
             await refuse(context, error)
         return self.outbox.add_last(context, lane, wire)
 
     async def begin(self, received: object, reply: Any) -> Inference:
         """Submit the request and address its reply. Nothing keeps the input tensors afterwards."""
-        limit_bytes = self.plane.settings.max_message_bytes
+        limit_bytes = self.dataplane.settings.max_message_bytes
         wire = checked_message(received, limit_bytes, "Send a smaller batch, or raise --grpc-max-input-size")
         decoded = decode_quickly(wire)
         if decoded is None:
             with self._undecoded.holding(len(wire)):
-                decoded = await self.plane.workers.call(len(wire), decode_checked, wire)
+                decoded = await self.dataplane.workers.call(len(wire), decode_checked, wire)
         reply.id = decoded.id
-        model = self.plane.registry.find(decoded.model_name, decoded.model_version)
+        model = self.dataplane.registry.find(decoded.model_name, decoded.model_version)
         reply.model_name, reply.model_version = model.name, str(model.version)
         request = decoded.request()
         if not request.outputs:
             request.outputs = [RequestedOutput(spec.name, binary=True) for spec in model.outputs]
-        return self.plane.begin(model, request)
+        return self.dataplane.begin(model, request)
 
     async def encode(
         self,
@@ -75,7 +77,7 @@ class InferCalls:
         lane = outbox.lane_for(size_bytes)
         if is_large(outputs):
             async with outbox.room(peer, lane, size_bytes):
-                contents = await make_pieces(outputs, self.plane.workers)
+                contents = await make_pieces(outputs, self.dataplane.workers)
                 pieces = encode_large_result(reply, parameters, outputs, contents)
                 try:
                     return lane, await join(_in_stream_response(pieces) if streamed else pieces)

@@ -8,8 +8,8 @@ from collections.abc import AsyncIterator
 from dataclasses import dataclass
 from weakref import WeakValueDictionary
 
-from ..plane.limits import MAX_UNSENT_BYTES, MAX_UNSENT_SMALL_BYTES, SMALL_REPLY_BYTES, STALLED_AFTER_S
-from ..plane.service import DataPlane
+from ..dataplane.service import DataPlane
+from ..limits import MAX_UNSENT_BYTES, MAX_UNSENT_SMALL_BYTES, SMALL_REPLY_BYTES, STALLED_AFTER_S
 from .disconnect import disconnect
 from .wire import Context
 
@@ -86,10 +86,10 @@ class _Leaving:
 class Outbox:
     """Each reply from when it is handed to gRPC until it has left. A call has one such at a time."""
 
-    def __init__(self, plane: DataPlane) -> None:
+    def __init__(self, dataplane: DataPlane) -> None:
         self.small, self.large = Lane(MAX_UNSENT_SMALL_BYTES), Lane(MAX_UNSENT_BYTES)
-        self._plane = plane
-        self._timeout_s = plane.settings.transfer_timeout_s
+        self._dataplane = dataplane
+        self._timeout_s = dataplane.settings.transfer_timeout_s
         self._leaving: dict[Context, _Leaving] = {}
 
     @property
@@ -102,7 +102,7 @@ class Outbox:
     async def wait_for_room(self, peer: str, lane: Lane, size_bytes: int) -> None:
         """Wait until a reply may be made. Meanwhile its request counts as pending, which bounds the queue."""
         if peer in lane.wanted or not lane.has_room(peer, _COPIES * size_bytes):
-            with self._plane.holding_back():
+            with self._dataplane.holding_back():
                 await lane.wait_for_room(peer, _COPIES * size_bytes)
 
     @contextlib.asynccontextmanager
@@ -111,7 +111,7 @@ class Outbox:
         await self.wait_for_room(peer, lane, size_bytes)
         lane.hold(peer, _COPIES * size_bytes)
         try:
-            with self._plane.holding_back():
+            with self._dataplane.holding_back():
                 yield
         finally:
             lane.free(peer, _COPIES * size_bytes)

@@ -3,7 +3,7 @@
 from collections.abc import Awaitable, Callable, Mapping
 from typing import Any
 
-from ..plane.errors import UnavailableError
+from ..errors import UnavailableError
 from ..restrictions import Restriction
 from .wire import Context, refuse
 

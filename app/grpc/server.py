@@ -9,7 +9,7 @@ import grpc
 
 from npu_sim.errors import InputError
 
-from ..plane.limits import LARGEST_MESSAGE_BYTES
+from ..limits import LARGEST_MESSAGE_BYTES
 from ..sockets import bind, host_and_port
 from .infer import InferCalls
 from .outbox import Outbox
@@ -17,7 +17,7 @@ from .service import handlers
 from .stream import Streams
 
 if TYPE_CHECKING:
-    from ..plane.service import DataPlane
+    from ..dataplane.service import DataPlane
 
 _MAX_UNREAD_CALLS = 100_000
 _OPTIONS = (
@@ -51,9 +51,9 @@ class GrpcServer:
         await self._server.stop(grace_s)
 
 
-async def start_grpc(plane: DataPlane, address: str, port: int) -> GrpcServer:
+async def start_grpc(dataplane: DataPlane, address: str, port: int) -> GrpcServer:
     """Port 0 picks a free one."""
-    settings = plane.settings
+    settings = dataplane.settings
     # gRPC would log a failure, and not tell us why.
     with bind("grpc", address, port, reuse_port=settings.reuse_grpc_port) as trial:
         host = trial.getsockname()[0]
@@ -66,7 +66,7 @@ async def start_grpc(plane: DataPlane, address: str, port: int) -> GrpcServer:
         ("grpc.max_receive_message_length", min(settings.max_undecoded_bytes, LARGEST_MESSAGE_BYTES)),
     )
     logging.getLogger("grpc._cython.cygrpc").addFilter(_is_worth_logging)
-    calls = InferCalls(plane, Outbox(plane))
+    calls = InferCalls(dataplane, Outbox(dataplane))
     streams = Streams(calls)
     server = grpc.aio.server(handlers=handlers(calls, streams), options=options)
     try:

@@ -10,9 +10,9 @@ import grpc
 from google.protobuf import json_format, wrappers_pb2
 from tritonclient.grpc import service_pb2
 
-from ..plane.errors import BadRequestError, ServingError, UnsupportedError
-from ..plane.models import metadata
-from ..plane.request import config_override
+from ..dataplane import metadata
+from ..dataplane.request import config_override
+from ..errors import BadRequestError, ServingError, UnsupportedError
 from .codec import decode_parameters, parse
 from .restricted import Handler, restricted
 from .wire import Context, MessageReader, checked_message, refuse
@@ -20,7 +20,7 @@ from .wire import Context, MessageReader, checked_message, refuse
 if TYPE_CHECKING:
     from collections.abc import Awaitable, Callable
 
-    from ..plane.service import DataPlane
+    from ..dataplane.service import DataPlane
     from .infer import InferCalls
     from .stream import Streams
 
@@ -33,9 +33,11 @@ _LOG_FIELDS = {bool: "bool_param", int: "uint32_param", str: "string_param"}
 
 
 def handlers(calls: InferCalls, streams: Streams) -> list[grpc.GenericRpcHandler]:
-    plane = calls.plane
-    restrictions = plane.settings.grpc_restrictions
-    reader = MessageReader(plane.settings.transfer_timeout_s)  # its own, so that no probe waits for tensors
+    dataplane = calls.dataplane
+    restrictions = dataplane.settings.grpc_restrictions
+    reader = MessageReader(
+        dataplane.settings.transfer_timeout_s
+    )  # its own, so that no probe waits for tensors
 
     def unary(name: str, handler: Handler) -> grpc.RpcMethodHandler[Any, Any]:
         # The same on the wire as a unary call, whose message gRPC would wait for and hold without limit.
@@ -46,7 +48,7 @@ def handlers(calls: InferCalls, streams: Streams) -> list[grpc.GenericRpcHandler
     methods["ModelStreamInfer"] = grpc.stream_stream_rpc_method_handler(
         restricted("ModelStreamInfer", streams.infer, restrictions)
     )
-    check = unary("Check", partial(_health, plane, reader))
+    check = unary("Check", partial(_health, dataplane, reader))
     return [
         grpc.method_handlers_generic_handler("inference.GRPCInferenceService", methods),
         grpc.method_handlers_generic_handler("grpc.health.v1.Health", {"Check": check}),
@@ -60,7 +62,7 @@ async def _call(
         wire = checked_message(
             await reader.read(context), _MAX_CALL_BYTES, "Send no model files or tensors in it"
         )
-        answer = _ANSWERS[name](calls.plane, parse(getattr(service_pb2, f"{name}Request"), wire))
+        answer = _ANSWERS[name](calls.dataplane, parse(getattr(service_pb2, f"{name}Request"), wire))
         document = await answer if inspect.isawaitable(answer) else answer
     except ServingError as error:
         await refuse(context, error)
@@ -68,38 +70,38 @@ async def _call(
     return calls.outbox.add_last(context, calls.outbox.small, reply.SerializeToString())
 
 
-async def _health(plane: DataPlane, reader: MessageReader, _requests: object, context: Context) -> bytes:
+async def _health(dataplane: DataPlane, reader: MessageReader, _requests: object, context: Context) -> bytes:
     """Readiness, whichever service is named, as in Triton. HealthCheckResponse is one number in field 1."""
     try:
         await reader.read(context)
     except ServingError as error:
         await refuse(context, error)
-    return wrappers_pb2.Int32Value(value=_SERVING if plane.ready else _NOT_SERVING).SerializeToString()
+    return wrappers_pb2.Int32Value(value=_SERVING if dataplane.ready else _NOT_SERVING).SerializeToString()
 
 
-def _model_metadata(plane: DataPlane, request: Any) -> dict[str, Any]:
-    model = plane.registry.find(request.name, request.version)
-    return metadata.model_metadata(model, plane.registry.versions(request.name))
+def _model_metadata(dataplane: DataPlane, request: Any) -> dict[str, Any]:
+    model = dataplane.registry.find(request.name, request.version)
+    return metadata.model_metadata(model, dataplane.registry.versions(request.name))
 
 
-def _model_config(plane: DataPlane, request: Any) -> dict[str, Any]:
-    return {"config": metadata.model_config(plane.registry.find(request.name, request.version))}
+def _model_config(dataplane: DataPlane, request: Any) -> dict[str, Any]:
+    return {"config": metadata.model_config(dataplane.registry.find(request.name, request.version))}
 
 
-def _index(plane: DataPlane, request: Any) -> dict[str, Any]:
+def _index(dataplane: DataPlane, request: Any) -> dict[str, Any]:
     _refuse_repository_name(request)
-    return {"models": plane.registry.index(request.ready)}
+    return {"models": dataplane.registry.index(request.ready)}
 
 
-async def _load(plane: DataPlane, request: Any) -> dict[str, Any]:
+async def _load(dataplane: DataPlane, request: Any) -> dict[str, Any]:
     _refuse_repository_name(request)
-    await plane.registry.load(request.model_name, config_override(decode_parameters(request.parameters)))
+    await dataplane.registry.load(request.model_name, config_override(decode_parameters(request.parameters)))
     return {}
 
 
-async def _unload(plane: DataPlane, request: Any) -> dict[str, Any]:
+async def _unload(dataplane: DataPlane, request: Any) -> dict[str, Any]:
     _refuse_repository_name(request)
-    await plane.registry.unload(request.model_name)
+    await dataplane.registry.unload(request.model_name)
     return {}
 
 
@@ -108,50 +110,52 @@ def _refuse_repository_name(request: Any) -> None:
         raise UnsupportedError("'repository_name' specification is not supported")
 
 
-def _no_regions(plane: DataPlane, request: Any) -> dict[str, Any]:
+def _no_regions(dataplane: DataPlane, request: Any) -> dict[str, Any]:
     """Listing all regions finds none; only naming one is refused."""
-    return _refuse_region(plane, request) if request.name else {}
+    return _refuse_region(dataplane, request) if request.name else {}
 
 
-def _refuse_region(_plane: DataPlane, request: Any) -> dict[str, Any]:
+def _refuse_region(_dataplane: DataPlane, request: Any) -> dict[str, Any]:
     raise BadRequestError(
         f"shared memory is not supported, so there is no region '{request.name}': carry tensors in the message"
     )
 
 
-def _log_settings(plane: DataPlane, request: Any) -> dict[str, Any]:
-    settings = plane.diagnostics.log_settings(decode_parameters(request.settings))
+def _log_settings(dataplane: DataPlane, request: Any) -> dict[str, Any]:
+    settings = dataplane.diagnostics.log_settings(decode_parameters(request.settings))
     return {"settings": {key: {_LOG_FIELDS[type(value)]: value} for key, value in settings.items()}}
 
 
-def _trace_settings(plane: DataPlane, request: Any) -> dict[str, Any]:
+def _trace_settings(dataplane: DataPlane, request: Any) -> dict[str, Any]:
     """On the wire every setting is a list of strings, and an empty one clears it."""
     changes: dict[str, Any] = {}
     for key, setting in request.settings.items():
         values = list(setting.value)
         changes[key] = values[0] if len(values) == 1 and key != "trace_level" else values or None
-    settings = plane.diagnostics.trace_settings(request.model_name or None, changes)
+    settings = dataplane.diagnostics.trace_settings(request.model_name or None, changes)
     lists = {key: value if isinstance(value, list) else [value] for key, value in settings.items()}
     return {"settings": {key: {"value": values} for key, values in lists.items()}}
 
 
 _ANSWERS: dict[str, _Answer] = {
-    "ServerLive": lambda _plane, _request: {"live": True},
-    "ServerReady": lambda plane, _request: {"ready": plane.ready},
-    "ServerMetadata": lambda plane, _request: metadata.server_metadata(plane.settings.server_name),
-    "ModelReady": lambda plane, request: {"ready": plane.registry.is_ready(request.name, request.version)},
+    "ServerLive": lambda _dataplane, _request: {"live": True},
+    "ServerReady": lambda dataplane, _request: {"ready": dataplane.ready},
+    "ServerMetadata": lambda dataplane, _request: metadata.server_metadata(dataplane.settings.server_name),
+    "ModelReady": lambda dataplane, request: {
+        "ready": dataplane.registry.is_ready(request.name, request.version)
+    },
     "ModelMetadata": _model_metadata,
     "ModelConfig": _model_config,
-    "ModelStatistics": lambda plane, request: plane.statistics.report(request.name, request.version),
+    "ModelStatistics": lambda dataplane, request: dataplane.statistics.report(request.name, request.version),
     "RepositoryIndex": _index,
     "RepositoryModelLoad": _load,
     "RepositoryModelUnload": _unload,
     "SystemSharedMemoryStatus": _no_regions,
     "SystemSharedMemoryRegister": _refuse_region,
-    "SystemSharedMemoryUnregister": lambda _plane, _request: {},
+    "SystemSharedMemoryUnregister": lambda _dataplane, _request: {},
     "CudaSharedMemoryStatus": _no_regions,
     "CudaSharedMemoryRegister": _refuse_region,
-    "CudaSharedMemoryUnregister": lambda _plane, _request: {},
+    "CudaSharedMemoryUnregister": lambda _dataplane, _request: {},
     "TraceSetting": _trace_settings,
     "LogSettings": _log_settings,
 }

@@ -9,13 +9,13 @@ from typing import TYPE_CHECKING, Any
 import grpc
 from tritonclient.grpc import service_pb2
 
-from ..plane.errors import ServingError, StalledError, UnavailableError
+from ..errors import ServingError, StalledError, UnavailableError
 from .wire import Context, refuse, status_details
 
 if TYPE_CHECKING:
     from collections.abc import AsyncIterator
 
-    from ..plane.service import Inference
+    from ..dataplane.service import Inference
     from .infer import InferCalls
     from .outbox import Lane
 
@@ -27,7 +27,7 @@ class Streams:
 
     def __init__(self, calls: InferCalls) -> None:
         self._calls = calls
-        self._settings = calls.plane.settings
+        self._settings = calls.dataplane.settings
         self._open: set[_Stream] = set()
 
     async def infer(self, _requests: object, context: Context) -> None:
@@ -97,13 +97,13 @@ class _Stream:
 
     def _withdraw_if_cancelled(self, answer: asyncio.Task[None], inference: Inference) -> None:
         if answer.cancelled():
-            self._calls.plane.engine.cancel(inference.ticket)
+            self._calls.dataplane.engine.cancel(inference.ticket)
 
     async def _answer(self, reply: Any, inference: Inference) -> None:
         calls = self._calls
         try:
-            await calls.plane.wait(inference)
-            parameters = calls.plane.result(inference)
+            await calls.dataplane.wait(inference)
+            parameters = calls.dataplane.result(inference)
             async with self._turn_to_write():
                 # Made only now: a client that reads slowly must not pile up output tensors here.
                 lane, wire = await calls.encode(
@@ -121,7 +121,7 @@ class _Stream:
     @contextlib.asynccontextmanager
     async def _turn_to_write(self) -> AsyncIterator[None]:
         """Replies that queue here count as pending, which bounds them across all the streams."""
-        with self._calls.plane.holding_back():
+        with self._calls.dataplane.holding_back():
             await self._writing.acquire()
         try:
             yield

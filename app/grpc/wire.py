@@ -6,7 +6,7 @@ from typing import Any, NoReturn, TypeAlias
 
 import grpc
 
-from ..plane.errors import BadRequestError, ServingError, StalledError, TooLargeError
+from ..errors import BadRequestError, ServingError, StalledError, TooLargeError
 
 # Messages are parsed by our handlers, not by gRPC, so that a malformed one is an ordinary refusal.
 Context: TypeAlias = "grpc.aio.ServicerContext[bytes, bytes]"

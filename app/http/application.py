@@ -12,27 +12,27 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 from npu_sim.parts import builtin_models
 
 from ..dashboard.routes import dashboard_routes
-from ..monitoring.prometheus import CONTENT_TYPE, Metrics
-from ..plane.errors import ServingError
-from ..plane.models.metadata import server_metadata
-from ..plane.service import DataPlane
-from ..runs.routes import run_routes
-from ..runs.table import RunTable
+from ..dataplane.metadata import server_metadata
+from ..dataplane.service import DataPlane
+from ..errors import ServingError
+from ..virtual.table import RunTable
 from .body import BodyReader
 from .connections import Transfers
 from .infer import InferRoute
 from .openapi import describe
 from .origins import OriginGuard
+from .prometheus import CONTENT_TYPE, Metrics
 from .restricted import RestrictedRoutes
 from .routes.control import control_routes
 from .routes.diagnostic import diagnostic_routes
 from .routes.npu import npu_routes
 from .routes.repository import repository_routes
 from .routes.triton import triton_routes
+from .routes.virtual import run_routes
 
 
 def create_app(
-    plane: DataPlane, runs: RunTable, transfers: Transfers, metrics_port: int | None = None
+    dataplane: DataPlane, runs: RunTable, transfers: Transfers, metrics_port: int | None = None
 ) -> ASGIApp:
     """Requests that come in on `metrics_port` reach /metrics and nothing else."""
     app = FastAPIOffline(
@@ -52,23 +52,23 @@ def create_app(
         },
     )
     for routes in (triton_routes, repository_routes, diagnostic_routes, control_routes):
-        app.include_router(routes(plane))
-    app.include_router(npu_routes(plane, runs))
+        app.include_router(routes(dataplane))
+    app.include_router(npu_routes(dataplane, runs))
     app.include_router(run_routes(runs))
-    app.include_router(dashboard_routes(plane))
+    app.include_router(dashboard_routes(dataplane))
 
     def document() -> dict[str, Any]:
         # Models come and go, and there may be none.
-        return describe(app, list(plane.registry.models()) or builtin_models().values())
+        return describe(app, list(dataplane.registry.models()) or builtin_models().values())
 
     app.openapi = document  # type: ignore[method-assign]
-    app.state.body_reader = reader = BodyReader(plane.settings.max_upload_bytes)
-    everything: ASGIApp = InferRoute(plane, reader, transfers, app)
-    if plane.settings.http_restrictions:
-        everything = RestrictedRoutes(everything, plane.settings.http_restrictions)
-    if not plane.settings.allow_metrics:
-        return OriginGuard(everything, plane.settings)
-    metrics = _metrics_route(plane)
+    app.state.body_reader = reader = BodyReader(dataplane.settings.max_upload_bytes)
+    everything: ASGIApp = InferRoute(dataplane, reader, transfers, app)
+    if dataplane.settings.http_restrictions:
+        everything = RestrictedRoutes(everything, dataplane.settings.http_restrictions)
+    if not dataplane.settings.allow_metrics:
+        return OriginGuard(everything, dataplane.settings)
+    metrics = _metrics_route(dataplane)
     app.include_router(metrics)
     metrics_only = FastAPI(openapi_url=None, exception_handlers={HTTPException: _routing_error})
     metrics_only.include_router(metrics)
@@ -76,7 +76,7 @@ def create_app(
     async def by_port(scope: Scope, receive: Receive, send: Send) -> None:
         await (metrics_only if scope["server"][1] == metrics_port else everything)(scope, receive, send)
 
-    return OriginGuard(everything if metrics_port is None else by_port, plane.settings)
+    return OriginGuard(everything if metrics_port is None else by_port, dataplane.settings)
 
 
 async def warm_up(app: ASGIApp) -> None:
@@ -99,8 +99,8 @@ async def warm_up(app: ASGIApp) -> None:
         await app(scope | {"server": ("", 0)}, receive, send)
 
 
-def _metrics_route(plane: DataPlane) -> APIRouter:
-    router, metrics = APIRouter(tags=["Monitoring"]), Metrics(plane)
+def _metrics_route(dataplane: DataPlane) -> APIRouter:
+    router, metrics = APIRouter(tags=["Monitoring"]), Metrics(dataplane)
 
     @router.get("/metrics", response_class=PlainTextResponse)
     async def prometheus_metrics() -> Response:

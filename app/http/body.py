@@ -9,9 +9,9 @@ from pydantic import BaseModel, ValidationError
 from starlette.requests import ClientDisconnect, Request
 from starlette.types import Receive
 
-from ..plane.budget import Budget
-from ..plane.errors import BadRequestError, UnsupportedError
-from ..plane.limits import MAX_JSON_CONTAINERS, MAX_JSON_VALUES
+from ..dataplane.budget import Budget
+from ..errors import BadRequestError, UnsupportedError
+from ..limits import MAX_JSON_CONTAINERS, MAX_JSON_VALUES
 
 _ZLIB_WINDOW_BITS = {b"gzip": zlib.MAX_WBITS | 16, b"deflate": zlib.MAX_WBITS}
 _INFLATED_AT_ONCE_BYTES = 2**20  # any more would hold up other replies, so a thread does it

@@ -10,10 +10,8 @@ import orjson
 
 from npu_sim.parts import Model, TensorSpec
 
-from ..plane.errors import BadRequestError
-from ..plane.limits import MAX_JSON_CONTAINERS, MAX_RANK, PARSED_AT_ONCE_BYTES
-from ..plane.outputs import Output
-from ..plane.request import (
+from ..dataplane.outputs import Output
+from ..dataplane.request import (
     InferRequest,
     Input,
     Parameters,
@@ -24,7 +22,9 @@ from ..plane.request import (
     unreadable_shape,
     whole_number,
 )
-from ..plane.tensors import DATATYPES, pack_strings
+from ..dataplane.tensors import DATATYPES, pack_strings
+from ..errors import BadRequestError
+from ..limits import MAX_JSON_CONTAINERS, MAX_RANK, PARSED_AT_ONCE_BYTES
 from .body import Body, check_json_size
 
 _STRING_OR_NON_FINITE = re.compile(rb'("(?:[^"\\]++|\\.)*+"?)|NaN|Infinity', re.DOTALL)

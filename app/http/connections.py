@@ -15,7 +15,7 @@ from typing import Any
 import orjson
 from uvicorn.protocols.http.httptools_impl import RequestResponseCycle
 
-from ..plane.limits import (
+from ..limits import (
     MAX_HEAD_BYTES,
     MAX_PIPELINED,
     MAX_READ_AHEAD_BYTES,

@@ -10,7 +10,9 @@ import orjson
 from starlette.requests import ClientDisconnect
 from starlette.types import ASGIApp, Receive, Scope, Send
 
-from ..plane.errors import (
+from ..dataplane.large_replies import is_large, join, make_pieces
+from ..dataplane.service import DataPlane, Inference
+from ..errors import (
     OUT_OF_MEMORY,
     STOPPED,
     QueueError,
@@ -18,9 +20,7 @@ from ..plane.errors import (
     UnavailableError,
     UnsupportedError,
 )
-from ..plane.large_replies import is_large, join, make_pieces
-from ..plane.pacing.live import Ticket
-from ..plane.service import DataPlane, Inference
+from ..pacing.live import Ticket
 from .body import BodyReader
 from .codec import Signature, decode_checked, decode_quickly, encode_large_reply, encode_reply
 from .compression import choose_encoding, compress
@@ -41,10 +41,10 @@ _Headers = list[tuple[bytes, bytes]]
 class InferRoute:
     """Answers infer requests itself, and passes all others to `rest`."""
 
-    def __init__(self, plane: DataPlane, reader: BodyReader, transfers: Transfers, rest: ASGIApp) -> None:
+    def __init__(self, dataplane: DataPlane, reader: BodyReader, transfers: Transfers, rest: ASGIApp) -> None:
         self._reader = reader
         self._transfers = transfers
-        self._plane = plane
+        self._dataplane = dataplane
         self._rest = rest
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
@@ -78,25 +78,27 @@ class InferRoute:
         self, name: str, version: str | None, scope: Scope, receive: Receive
     ) -> tuple[_Headers, bytes]:
         headers = dict(scope["headers"])
-        body = await self._reader.read(headers, receive, self._plane.settings.max_body_bytes, _SIZE_ADVICE)
-        model = self._plane.registry.find(name, version)
+        body = await self._reader.read(
+            headers, receive, self._dataplane.settings.max_body_bytes, _SIZE_ADVICE
+        )
+        model = self._dataplane.registry.find(name, version)
         header_length = headers.get(_HEADER_LENGTH)
         request = decode_quickly(model, body, header_length)
         if request is None:
             signature = Signature(model.name, model.inputs, model.outputs, model.max_batch_size)
             with self._reader.budget.holding(body.size):
-                request = await self._plane.workers.call(
+                request = await self._dataplane.workers.call(
                     body.size, decode_checked, signature, body, header_length
                 )
-            model = self._plane.registry.find(name, version)  # it may have been unloaded meanwhile
-        inference = self._plane.begin(model, request)
+            model = self._dataplane.registry.find(name, version)  # it may have been unloaded meanwhile
+        inference = self._dataplane.begin(model, request)
         request_id = request.id
         del body, request  # a long queue must not hold its input tensors
         await self._wait(inference, receive)
-        parameters, outputs = self._plane.result(inference), inference.outputs
+        parameters, outputs = self._dataplane.result(inference), inference.outputs
         if is_large(outputs):
             async with self._transfers.room_for_large_reply(sum(output.size_bytes for output in outputs)):
-                contents = await make_pieces(outputs, self._plane.workers)
+                contents = await make_pieces(outputs, self._dataplane.workers)
                 pieces, binary = encode_large_reply(model, request_id, parameters, outputs, contents)
                 json_bytes = sum(map(len, pieces)) if binary else None
                 return await _reply(await join(pieces + binary), json_bytes, headers)
@@ -112,7 +114,7 @@ class InferRoute:
             return
         watcher = asyncio.create_task(self._cancel_on_hang_up(inference.ticket, receive))
         try:
-            await self._plane.wait(inference)
+            await self._dataplane.wait(inference)
         except asyncio.CancelledError:
             raise UnavailableError(STOPPED) from None
         finally:
@@ -121,7 +123,7 @@ class InferRoute:
     async def _cancel_on_hang_up(self, ticket: Ticket, receive: Receive) -> None:
         while (await receive())["type"] != "http.disconnect":
             pass
-        self._plane.engine.cancel(ticket)
+        self._dataplane.engine.cancel(ticket)
 
 
 async def _reply(body: bytes, json_bytes: int | None, headers: dict[bytes, bytes]) -> tuple[_Headers, bytes]:

@@ -9,8 +9,8 @@ from pydantic.json_schema import models_json_schema
 
 from npu_sim.parts import Model, TensorSpec
 
-from ..plane.tensors import DATATYPES
-from ..runs.schemas import Chunk
+from ..dataplane.tensors import DATATYPES
+from ..virtual.schemas import Chunk
 from . import schemas
 
 _REFERENCE = "#/components/schemas/{model}"

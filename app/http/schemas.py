@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, Field
 
-from ..plane.limits import MAX_ID_LENGTH, MAX_QUOTE_SHAPES, MAX_RANK
+from ..limits import MAX_ID_LENGTH, MAX_QUOTE_SHAPES, MAX_RANK
 
 Count = Annotated[int, Field(ge=0)]
 

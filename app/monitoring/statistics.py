@@ -12,8 +12,8 @@ from npu_sim import Request, Result
 from npu_sim.metrics import is_late, sla_target_ms
 from npu_sim.parts import PRIORITY_LEVELS, settle_priority
 
-from ..plane.errors import BadRequestError
-from ..plane.models.registry import Registry
+from ..errors import BadRequestError
+from ..models.registry import Registry
 from ..settings import ServerSettings
 from .sla import PriorityCounters
 

@@ -10,7 +10,7 @@ import pickle
 import sys
 from typing import IO
 
-from ..plane.errors import OUT_OF_MEMORY, ServingError, UnavailableError
+from ..errors import OUT_OF_MEMORY, ServingError, UnavailableError
 
 _NICENESS = 10
 

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
 
-from ..plane.errors import OUT_OF_MEMORY, STOPPED, ServingError, UnavailableError
+from ..errors import OUT_OF_MEMORY, STOPPED, ServingError, UnavailableError
 
 _LIGHT_BYTES = 4 * 2**20
 _MAX_IN_PLACE_BYTES = 32 * 2**20  # in all, so that a worker that is slow to start cannot cost the loop much

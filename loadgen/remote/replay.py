@@ -5,8 +5,8 @@ from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 from loadgen.remote.descriptors import fill_standard_descriptors, raise_open_file_limit
-from loadgen.remote.foreign import MeasuredModels
 from loadgen.remote.live import LiveReplay, LiveSettings
+from loadgen.remote.other_server import MeasuredModels
 from loadgen.remote.payloads import Payloads
 from loadgen.remote.server import Server, SimulatedModels
 from loadgen.runs.run import Run

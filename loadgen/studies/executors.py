@@ -17,7 +17,7 @@ from importlib.metadata import version
 from typing import Any, Protocol
 from urllib.parse import urlsplit
 
-from loadgen.studies.parcels import carry_out
+from loadgen.studies.pickling import carry_out
 from npu_sim.errors import InputError, PremaError, missing_extra
 
 _CONNECT_TIMEOUT_S = 10

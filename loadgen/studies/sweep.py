@@ -5,7 +5,7 @@ from concurrent.futures import FIRST_COMPLETED, Future, wait
 from typing import Any, TypeVar
 
 from loadgen.studies.executors import Executor
-from loadgen.studies.parcels import pack, unpack_result
+from loadgen.studies.pickling import pack, unpack_result
 from loadgen.studies.store import ResultStore
 from npu_sim.errors import PremaError
 

@@ -18,7 +18,7 @@ from functools import lru_cache
 from npu_sim.hardware import Hardware
 from npu_sim.models.layers import Layer, Stage
 from npu_sim.timing.lowering import Gemm, lower, split
-from npu_sim.timing.plan import LayerPlan, OutputTile, Runs, TilePlan
+from npu_sim.timing.plan import LayerPlan, OutputTile, Repeats, TilePlan
 
 _EVERYTHING_BYTES = 1 << 200
 
@@ -37,7 +37,7 @@ class Executor:
         self._stage.cache_clear()
         self._outline.cache_clear()
 
-    def layer_plans(self, stages: Sequence[Stage], batch: int) -> list[Runs[LayerPlan]]:
+    def layer_plans(self, stages: Sequence[Stage], batch: int) -> list[Repeats[LayerPlan]]:
         """One step of each stage."""
         plans = []
         off_chip_bytes = _EVERYTHING_BYTES  # a request's input starts in memory
@@ -53,16 +53,18 @@ class Executor:
         cycles = once.cycles + (last.steps - 1) * once.parts[-1].cycles
         return TilePlan(once, cycles, held_bytes, self._hardware.activation_buffer_bytes)
 
-    def _plan_outline(self, stages: tuple[Stage, ...], batch: int) -> tuple[Runs[Runs[LayerPlan]], list[int]]:
-        steps = Runs(list(zip(self.layer_plans(stages, batch), [s.steps for s in stages], strict=True)))
+    def _plan_outline(
+        self, stages: tuple[Stage, ...], batch: int
+    ) -> tuple[Repeats[Repeats[LayerPlan]], list[int]]:
+        steps = Repeats(list(zip(self.layer_plans(stages, batch), [s.steps for s in stages], strict=True)))
         return steps, [stage.held_elements * batch * self._hardware.bytes_per_element for stage in stages]
 
-    def _plan_stage(self, layers: tuple[Layer, ...], batch: int, off_chip_bytes: int) -> Runs[LayerPlan]:
+    def _plan_stage(self, layers: tuple[Layer, ...], batch: int, off_chip_bytes: int) -> Repeats[LayerPlan]:
         plans = []
         for layer in layers:
             plans.append(self._layer(layer, batch, off_chip_bytes))
             off_chip_bytes = plans[-1].spilled_bytes
-        return Runs([(plan, 1) for plan in plans])
+        return Repeats([(plan, 1) for plan in plans])
 
     def _plan_layer(self, layer: Layer, batch: int, off_chip_bytes: int) -> LayerPlan:
         return _LayerPlanner(layer, batch, off_chip_bytes, self._hardware).plan()
@@ -84,7 +86,7 @@ class _LayerPlanner:
 
     def plan(self) -> LayerPlan:
         hardware = self._hardware
-        chunks: list[tuple[Runs[OutputTile], int]] = []
+        chunks: list[tuple[Repeats[OutputTile], int]] = []
         # With overlapped weight loads the array fills and drains once, not once for each tile.
         fill_cycles = compute_cycles = self._fill_cycles() if hardware.overlap_weight_load else 0
         for gemm in self._gemms:
@@ -97,7 +99,7 @@ class _LayerPlanner:
                 for loads_weights, repeats in ((True, loading), (False, count - loading)):
                     if repeats:
                         chunks.append((self._chunk(gemm, columns, loads_weights), repeats * gemm.repeats))
-        runs = Runs(chunks)
+        runs = Repeats(chunks)
         first_load_cycles = self._first_load_cycles() + fill_cycles
         return LayerPlan(
             first_load_cycles + runs.cycles,
@@ -133,7 +135,7 @@ class _LayerPlanner:
         # N double-buffered tiles take load + (N - 1) max + compute, which is min + N max.
         return hardware.memory_latency_cycles + min(load_cycles, self._gemm_cycles(columns))
 
-    def _chunk(self, gemm: Gemm, columns: int, loads_weights: bool) -> Runs[OutputTile]:
+    def _chunk(self, gemm: Gemm, columns: int, loads_weights: bool) -> Repeats[OutputTile]:
         hardware = self._hardware
         height, gemm_cycles = hardware.array_height, self._gemm_cycles(columns)
         inner_count, last_k = divmod(gemm.k - 1, height)
@@ -149,4 +151,4 @@ class _LayerPlanner:
             cycles = inner_cycles * inner_count + last_cycles
             accumulator_bytes = m * columns * hardware.bytes_per_element
             tiles.append((OutputTile(cycles, inner_cycles, inner_count, accumulator_bytes), count))
-        return Runs(tiles)
+        return Repeats(tiles)

@@ -23,7 +23,7 @@ class _Part(Protocol):
 Part = TypeVar("Part", bound=_Part)
 
 
-class Runs(Generic[Part]):
+class Repeats(Generic[Part]):
     """Parts in order, each repeated some number of times."""
 
     __slots__ = ("cycles", "parts", "starts")
@@ -52,7 +52,7 @@ class LayerPlan(NamedTuple):
     cycles: int
     compute_cycles: int  # the array alone, with no memory stalls
     first_load_cycles: int
-    chunks: Runs[Runs[OutputTile]]
+    chunks: Repeats[Repeats[OutputTile]]
     input_bytes: int  # the earlier layer's outputs that are on chip while this one runs
     output_bytes: int
     spilled_bytes: int  # outputs that did not fit on chip
@@ -64,7 +64,7 @@ class TilePlan:
     __slots__ = ("_buffer_bytes", "_held_bytes", "_stages", "cycles")
 
     def __init__(
-        self, stages: Runs[Runs[LayerPlan]], cycles: int, held_bytes: list[int], buffer_bytes: int
+        self, stages: Repeats[Repeats[LayerPlan]], cycles: int, held_bytes: list[int], buffer_bytes: int
     ) -> None:
         self._stages = stages
         self._held_bytes = held_bytes

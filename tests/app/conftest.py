@@ -2,7 +2,7 @@ import pytest
 
 from npu_sim import load_models
 from prema.testing import ServerProcess
-from prema_server.plane.tensors import DATATYPES
+from prema_server.dataplane.tensors import DATATYPES
 from tests.app.serving import serving, write_model
 
 QUEUE = """dynamic_batching { priority_levels: 2 default_priority_level: 2

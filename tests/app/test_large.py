@@ -11,8 +11,8 @@ import psutil
 import pytest
 from tritonclient.grpc import service_pb2, service_pb2_grpc
 
-from prema_server.plane.outputs import Output
-from prema_server.plane.tensors import DATATYPES
+from prema_server.dataplane.outputs import Output
+from prema_server.dataplane.tensors import DATATYPES
 from tests.app.serving import eventually, serving, write_model
 from tests.app.wire import channel
 

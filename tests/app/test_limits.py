@@ -10,9 +10,9 @@ import grpc
 import psutil
 import pytest
 
+from prema_server.errors import UnavailableError
 from prema_server.http.body import BodyReader
-from prema_server.plane.errors import UnavailableError
-from prema_server.plane.limits import MAX_ID_LENGTH, MAX_JSON_CONTAINERS, MAX_JSON_VALUES
+from prema_server.limits import MAX_ID_LENGTH, MAX_JSON_CONTAINERS, MAX_JSON_VALUES
 from tests.app.serving import INPUTS, eventually, serving, write_model
 from tests.app.wire import channel, connect, head, reply, start, start_grpc
 

@@ -11,10 +11,10 @@ from npu_sim import Engine, InputError, Request, SimConfig, load_hardware, load_
 from npu_sim.models.model import FixedLatency, Model
 from npu_sim.programs.base import Program
 from npu_sim.programs.builtin import PROGRAMS
-from prema_server.plane.pacing.clock import JumpingClock
-from prema_server.plane.pacing.live import LiveEngine
-from prema_server.runs.ledger import Ledger
-from tests.app.plane.test_service import begin, make_plane
+from prema_server.pacing.clock import JumpingClock
+from prema_server.pacing.live import LiveEngine
+from prema_server.virtual.run import Ledger
+from tests.app.dataplane.test_service import begin, make_plane
 from tests.app.serving import serving, write_model
 
 MS = 700_000

@@ -11,10 +11,10 @@ import pytest
 
 from npu_sim import InputError, SimConfig
 from prema.testing import ServerProcess, ServerStartError
+from prema_server.dataplane.service import DataPlane
 from prema_server.listeners import Listeners
-from prema_server.plane.models.registry import Registry
-from prema_server.plane.pacing.clock import JumpingClock
-from prema_server.plane.service import DataPlane
+from prema_server.models.registry import Registry
+from prema_server.pacing.clock import JumpingClock
 from prema_server.settings import ServerSettings
 
 INPUTS = [{"name": "INPUT", "datatype": "FP32", "shape": [1, 4], "data": [1, 2, 3, 4]}]

@@ -15,11 +15,11 @@ from npu_sim.importers.repository import load_model, load_model_file
 from npu_sim.models.model import FixedLatency, Model, TensorSpec
 from npu_sim.timing.breakdown import breakdown
 from npu_sim.timing.costs import Costs
+from prema_server.dataplane.outputs import plan_outputs
+from prema_server.dataplane.request import check_inputs
+from prema_server.errors import BadRequestError
 from prema_server.http.body import Body
 from prema_server.http.codec import decode_request, encode_reply
-from prema_server.plane.errors import BadRequestError
-from prema_server.plane.outputs import plan_outputs
-from prema_server.plane.request import check_inputs
 
 _SCRATCH = tempfile.TemporaryDirectory(prefix="prema-fuzz-")
 _TENSORS = (TensorSpec("A", "INT8", (-1, 2)), TensorSpec("B", "BYTES", (1,), optional=True))

@@ -14,11 +14,11 @@ from tritonclient import http, utils
 from loadgen import read_trace
 from npu_sim.importers.topology import read_topology
 from npu_sim.models.model import FixedLatency, Model, TensorSpec
+from prema_server.dataplane.outputs import plan_outputs
+from prema_server.dataplane.request import check_inputs
+from prema_server.dataplane.tensors import DATATYPES
 from prema_server.http.body import Body
 from prema_server.http.codec import decode_request, encode_reply
-from prema_server.plane.outputs import plan_outputs
-from prema_server.plane.request import check_inputs
-from prema_server.plane.tensors import DATATYPES
 from tests.fuzzing.targets import SAMPLES
 
 seeded = settings(derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck))

@@ -5,9 +5,9 @@ from typing import Annotated, Any
 from fastapi import APIRouter, Depends, Request
 from pydantic import BaseModel, Field
 
-from ...plane.errors import BadRequestError, ForbiddenError
-from ...plane.faults import MAX_FAULT_MS, FaultInjector, Faults
-from ...plane.service import DataPlane
+from ...dataplane.service import DataPlane
+from ...errors import BadRequestError, ForbiddenError
+from ...faults import MAX_FAULT_MS, FaultInjector, Faults
 from .. import schemas
 from ..body import read_json
 
@@ -32,11 +32,11 @@ class Scheduler(BaseModel, strict=True, extra="forbid"):
     mechanism: str | None = None
 
 
-def control_routes(plane: DataPlane) -> APIRouter:
+def control_routes(dataplane: DataPlane) -> APIRouter:
     router = APIRouter(prefix="/v2/npu", tags=["Control"])
 
     async def require_control() -> None:
-        if not plane.settings.allow_control:
+        if not dataplane.settings.allow_control:
             raise ForbiddenError("This route changes the server's state: start it with --allow-control.")
 
     def guarded(schema: type[BaseModel], example: dict[str, Any], conflict: str = "") -> dict[str, Any]:
@@ -50,28 +50,28 @@ def control_routes(plane: DataPlane) -> APIRouter:
     @router.get("/faults")
     async def faults() -> FaultSettings:
         """The faults being injected."""
-        return FaultSettings(**plane.injector.faults._asdict(), seed=plane.injector.seed)
+        return FaultSettings(**dataplane.injector.faults._asdict(), seed=dataplane.injector.seed)
 
     @router.post("/faults", **guarded(FaultSettings, {"error_rate": 0, "delay_ms": 5}))
     async def set_faults(request: Request) -> FaultSettings:
         """Replace the injected faults, and start their draws afresh. `{}` turns them off."""
         advice = "Give any of error_rate, delay_ms, delay_rate and seed"
         asked = await read_json(request, FaultSettings, advice, _MAX_BYTES)
-        seed = plane.settings.seed if asked.seed is None else asked.seed
-        plane.injector = FaultInjector(Faults(asked.error_rate, asked.delay_ms, asked.delay_rate), seed)
+        seed = dataplane.settings.seed if asked.seed is None else asked.seed
+        dataplane.injector = FaultInjector(Faults(asked.error_rate, asked.delay_ms, asked.delay_rate), seed)
         return await faults()
 
     @router.post("/stall", **guarded(Stall, {"duration_ms": 100}))
     async def stall(request: Request) -> Stall:
         """Stop an NPU for a time. Requests queue meanwhile, and their time-outs run."""
         asked = await read_json(request, Stall, 'Send, say, {"duration_ms": 100}', _MAX_BYTES)
-        count = plane.engine.config.npus
+        count = dataplane.engine.config.npus
         if asked.npu is not None and asked.npu >= count:
             raise BadRequestError(
                 f"There is no NPU {asked.npu}: give 0 to {count - 1}, or leave it out for all."
             )
         for index in range(count) if asked.npu is None else [asked.npu]:
-            plane.engine.stall(index, asked.duration_ms)
+            dataplane.engine.stall(index, asked.duration_ms)
         return asked
 
     @router.post(
@@ -80,7 +80,9 @@ def control_routes(plane: DataPlane) -> APIRouter:
     async def switch_scheduler(request: Request) -> Scheduler:
         """Switch the policy, the mechanism or both, while no request is unfinished."""
         asked = await read_json(request, Scheduler, "Give policy, mechanism or both", _MAX_BYTES)
-        plane.switch_scheduler(asked.policy, asked.mechanism)
-        return Scheduler(policy=plane.engine.config.policy_name, mechanism=plane.engine.config.mechanism)
+        dataplane.switch_scheduler(asked.policy, asked.mechanism)
+        return Scheduler(
+            policy=dataplane.engine.config.policy_name, mechanism=dataplane.engine.config.mechanism
+        )
 
     return router

@@ -5,8 +5,8 @@ from typing import Any
 from fastapi import APIRouter, Request, Response
 from pydantic import RootModel
 
-from ...plane.errors import BadRequestError
-from ...plane.service import DataPlane
+from ...dataplane.service import DataPlane
+from ...errors import BadRequestError
 from .. import schemas
 from ..body import read_json
 
@@ -19,9 +19,9 @@ class Settings(RootModel[dict[str, Any]]):
     """The settings to change; null clears one."""
 
 
-def diagnostic_routes(plane: DataPlane) -> APIRouter:
+def diagnostic_routes(dataplane: DataPlane) -> APIRouter:
     router = APIRouter(tags=["Settings and shared memory"])
-    diagnostics = plane.diagnostics
+    diagnostics = dataplane.diagnostics
     trace_body = schemas.json_body(Settings, {"trace_rate": "1000"})
 
     @router.get("/v2/logging")

@@ -4,9 +4,9 @@ from typing import Any
 
 from fastapi import APIRouter, Request
 
-from ...plane.limits import MAX_QUOTE_BYTES, MAX_QUOTE_SHAPES, MAX_TASK_ROWS
-from ...plane.service import DataPlane
-from ...runs.table import RunTable
+from ...dataplane.service import DataPlane
+from ...limits import MAX_QUOTE_BYTES, MAX_QUOTE_SHAPES, MAX_TASK_ROWS
+from ...virtual.table import RunTable
 from .. import schemas
 from ..body import read_json
 
@@ -23,16 +23,16 @@ _QUOTE_ERRORS = schemas.errors(
 )
 
 
-def npu_routes(plane: DataPlane, runs: RunTable) -> APIRouter:
+def npu_routes(dataplane: DataPlane, runs: RunTable) -> APIRouter:
     router = APIRouter(prefix="/v2/npu", tags=["Simulated NPU"])
-    settings = plane.settings
+    settings = dataplane.settings
     to_ns = settings.config.hardware.cycles_to_ns
 
     @router.get("/config")
     async def npu_config() -> dict[str, Any]:
         """The scheduler, hardware, speed and seed: enough to repeat a run offline."""
         return {
-            **plane.engine.config.to_json(),
+            **dataplane.engine.config.to_json(),
             "speed": settings.speed or "max",
             "seed": settings.seed,
         }
@@ -40,12 +40,12 @@ def npu_routes(plane: DataPlane, runs: RunTable) -> APIRouter:
     @router.get("/models")
     async def model_names() -> list[str]:
         """The names of the models being served."""
-        return plane.registry.names()
+        return dataplane.registry.names()
 
     @router.get("/models/{name}", responses=schemas.errors({404: "No such model."}))
     async def model_sizes(name: str) -> schemas.NpuModel:
         """What a load generator needs in order to choose batches and lengths for a model."""
-        model = plane.registry.find(name)
+        model = dataplane.registry.find(name)
         axes = {s.name: s.sequence_axis for s in model.inputs if s.sequence_axis is not None}
         return schemas.NpuModel(
             name=model.name,
@@ -63,7 +63,7 @@ def npu_routes(plane: DataPlane, runs: RunTable) -> APIRouter:
         asked = await read_json(request, schemas.QuoteRequest, _QUOTE_FORM, MAX_QUOTE_BYTES)
         if asked.apart:
             return schemas.Quote.model_validate_json(await runs.quote(asked.shapes))
-        works = await plane.quote(asked.shapes)
+        works = await dataplane.quote(asked.shapes)
         return schemas.Quote(
             isolated_ns=[to_ns(work.isolated_cycles) for work in works],
             predicted_ns=[to_ns(work.predicted_cycles) for work in works],
@@ -72,12 +72,12 @@ def npu_routes(plane: DataPlane, runs: RunTable) -> APIRouter:
     @router.get("/sla")
     async def sla() -> dict[str, Any]:
         """Requests, SLA violations and latency by priority since the start. Percentiles are up to 1% high."""
-        return plane.statistics.sla_report() | {"late_replies": plane.lateness.report()}
+        return dataplane.statistics.sla_report() | {"late_replies": dataplane.lag.report()}
 
     @router.get("/tasks")
     async def task_table() -> schemas.TaskTable:
         """The scheduler's table of unfinished tasks, as it is now."""
-        rows = plane.engine.present_engine().task_table(MAX_TASK_ROWS + 1)
+        rows = dataplane.engine.present_engine().task_table(MAX_TASK_ROWS + 1)
         tasks = [
             schemas.Task(
                 id=row.job.id,

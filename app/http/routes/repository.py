@@ -5,8 +5,8 @@ from typing import Any
 from fastapi import APIRouter, Request, Response
 from pydantic import BaseModel, Field
 
-from ...plane.request import config_override
-from ...plane.service import DataPlane
+from ...dataplane.request import config_override
+from ...dataplane.service import DataPlane
 from .. import schemas
 from ..body import read_json
 
@@ -24,7 +24,7 @@ class ModelRequest(BaseModel, strict=True):
     parameters: dict[str, Any] = Field(default_factory=dict)
 
 
-def repository_routes(plane: DataPlane) -> APIRouter:
+def repository_routes(dataplane: DataPlane) -> APIRouter:
     router = APIRouter(prefix="/v2/repository", tags=["Model repository"])
     described: dict[str, Any] = {
         "response_class": Response,
@@ -36,20 +36,20 @@ def repository_routes(plane: DataPlane) -> APIRouter:
     async def repository_index(request: Request) -> list[dict[str, str]]:
         """Every model and version, with its state and the reason if it is not served."""
         asked = await read_json(request, IndexRequest, 'Send no body, or {"ready": true}')
-        return plane.registry.index(asked.ready)
+        return dataplane.registry.index(asked.ready)
 
     @router.post("/models/{name}/load", **described)
     async def load_model(name: str, request: Request) -> Response:
         """Load or reload a model. The parameter `config`, a string of JSON, replaces its `config.pbtxt`."""
         parameters = (await read_json(request, ModelRequest, _PARAMETERS_FORM)).parameters
-        await plane.registry.load(name, config_override(parameters))
+        await dataplane.registry.load(name, config_override(parameters))
         return Response()
 
     @router.post("/models/{name}/unload", **described)
     async def unload_model(name: str, request: Request) -> Response:
         """Stop serving a model. Requests that it has accepted still finish."""
         await read_json(request, ModelRequest, _PARAMETERS_FORM)
-        await plane.registry.unload(name)
+        await dataplane.registry.unload(name)
         return Response()
 
     return router

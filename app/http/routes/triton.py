@@ -6,9 +6,9 @@ from fastapi import APIRouter, Response
 
 from npu_sim.parts import Model
 
-from ...plane.errors import BadRequestError, NotFoundError
-from ...plane.models import metadata
-from ...plane.service import DataPlane
+from ...dataplane import metadata
+from ...dataplane.service import DataPlane
+from ...errors import BadRequestError, NotFoundError
 from .. import schemas
 
 _UNKNOWN = schemas.errors({404: "No such model or version."})
@@ -17,8 +17,8 @@ _MODEL = "/v2/models/{name}"
 _VERSION = _MODEL + "/versions/{version}"
 
 
-def triton_routes(plane: DataPlane) -> APIRouter:
-    registry = plane.registry
+def triton_routes(dataplane: DataPlane) -> APIRouter:
+    registry = dataplane.registry
     router = APIRouter(tags=["Triton protocol"])
 
     def find(name: str, version: str | None = None) -> Model:
@@ -34,7 +34,7 @@ def triton_routes(plane: DataPlane) -> APIRouter:
     @router.get("/v2", response_model=schemas.ServerMetadata)
     async def server_metadata() -> dict[str, Any]:
         """The server's name, version and protocol extensions."""
-        return metadata.server_metadata(plane.settings.server_name)
+        return metadata.server_metadata(dataplane.settings.server_name)
 
     @router.get("/v2/health/live")
     async def server_live() -> schemas.Live:
@@ -44,26 +44,26 @@ def triton_routes(plane: DataPlane) -> APIRouter:
     @router.get("/v2/health/ready", responses=schemas.errors({400: "Not ready."}))
     async def server_ready() -> schemas.Ready:
         """Ready unless it is stopping or, with --strict-readiness, a model failed to load."""
-        if not plane.ready:
-            why = "it is stopping" if plane.stopping else f"it could not load {sorted(registry.missing)}"
+        if not dataplane.ready:
+            why = "it is stopping" if dataplane.stopping else f"it could not load {sorted(registry.missing)}"
             raise BadRequestError(f"The server is not ready: {why}")
         return schemas.Ready(ready=True)
 
     @router.get("/v2/models/stats")  # before the route that would take "stats" for a name
     async def all_statistics() -> dict[str, Any]:
         """Counts and durations for every model."""
-        return plane.statistics.report()
+        return dataplane.statistics.report()
 
     @router.get(_MODEL + "/stats", responses=_NOT_READY)
     async def model_statistics(name: str) -> dict[str, Any]:
         """Counts and durations for each version of a model."""
-        return plane.statistics.report(name)
+        return dataplane.statistics.report(name)
 
     @router.get(_VERSION + "/stats", responses=_NOT_READY)
     async def version_statistics(name: str, version: str) -> dict[str, Any]:
         """Counts and durations for one version of a model."""
         _check_version(version)
-        return plane.statistics.report(name, version)
+        return dataplane.statistics.report(name, version)
 
     @router.get(_MODEL, response_model=schemas.ModelMetadata, responses=_UNKNOWN)
     async def model_metadata(name: str) -> dict[str, Any]:

@@ -18,8 +18,8 @@ from prema.cli.options import (
     stacked,
 )
 from prema.cli.triton_flags import triton_options
-from prema_server.plane.faults import checked_faults
-from prema_server.plane.limits import (
+from prema_server.faults import checked_faults
+from prema_server.limits import (
     IDLE_TIMEOUT_S,
     LARGEST_MESSAGE_BYTES,
     MAX_BODY_BYTES,

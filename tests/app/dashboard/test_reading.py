@@ -2,7 +2,7 @@ import asyncio
 
 from prema_server.dashboard.reading import reading
 from prema_server.monitoring.recent import KEPT_SPANS
-from tests.app.plane.test_service import begin, make_plane
+from tests.app.dataplane.test_service import begin, make_plane
 
 
 def test_spans_cover_the_busy_time_once_and_are_sent_once(assorted_models):

@@ -5,7 +5,7 @@ import pytest
 import tritonclient.grpc as triton
 
 from prema.testing import ServerProcess
-from prema_server.plane.tensors import DATATYPES
+from prema_server.dataplane.tensors import DATATYPES
 
 QUEUE_OF_ONE = (
     """dynamic_batching { default_queue_policy { max_queue_size: 1 allow_timeout_override: true } }"""

@@ -9,7 +9,7 @@ import tritonclient.http as triton_http
 from tritonclient.grpc import service_pb2, service_pb2_grpc
 from tritonclient.utils import InferenceServerException, triton_to_np_dtype
 
-from prema_server.plane.tensors import DATATYPES
+from prema_server.dataplane.tensors import DATATYPES
 
 Code = grpc.StatusCode
 SHAPE_ONLY = {"shape_only": service_pb2.InferParameter(bool_param=True)}

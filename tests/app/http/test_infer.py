@@ -5,7 +5,7 @@ import struct
 import pytest
 
 from prema_server.http.body import Body
-from prema_server.plane.limits import MAX_BODY_BYTES
+from prema_server.limits import MAX_BODY_BYTES
 
 LENGTH = "Inference-Header-Content-Length"
 SHAPE_ONLY = {"data": None, "parameters": {"shape_only": True}}

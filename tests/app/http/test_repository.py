@@ -6,7 +6,7 @@ import sys
 import pytest
 
 from npu_sim import SimConfig
-from prema_server.plane.models.registry import Registry
+from prema_server.models.registry import Registry
 from prema_server.settings import ServerSettings
 from tests.app.serving import eventually, serving, write_model
 

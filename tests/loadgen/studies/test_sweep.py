@@ -14,7 +14,7 @@ import psutil
 import pytest
 
 from loadgen.studies.executors import LocalExecutor
-from loadgen.studies.parcels import unpack_result
+from loadgen.studies.pickling import unpack_result
 from loadgen.studies.store import ResultStore
 
 # While the file that GATE names exists, a worker that reaches this policy says so and stays there.

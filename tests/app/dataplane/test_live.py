@@ -8,10 +8,10 @@ import pytest
 from npu_sim import Request, SimConfig
 from npu_sim.engine import Engine
 from npu_sim.models.catalog import builtin_models
-from prema_server.plane.errors import ServingError
-from prema_server.plane.pacing.alarm import LoopAlarm, best_alarm
-from prema_server.plane.pacing.clock import JumpingClock, PacedClock
-from prema_server.plane.pacing.live import LiveEngine
+from prema_server.errors import ServingError
+from prema_server.pacing.alarm import LoopAlarm, best_alarm
+from prema_server.pacing.clock import JumpingClock, PacedClock
+from prema_server.pacing.live import LiveEngine
 
 CONFIG = SimConfig()
 HARDWARE = CONFIG.hardware

@@ -10,7 +10,7 @@ _LOGGED_PAUSE_S = 1.0
 TICK_S = 0.1  # of uvicorn's main loop
 
 
-class Lateness:
+class WallClockLag:
     def __init__(self) -> None:
         self.replies = self.worst_reply_ns = 0
         self.paused_s = 0.0

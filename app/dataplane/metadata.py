@@ -6,7 +6,7 @@ from typing import Any
 
 from npu_sim.parts import Model, QueueConfig, QueuePolicy, TensorSpec
 
-from ..request import full_shape
+from .request import full_shape
 
 _PLATFORM = "npu_sim"
 _EXTENSIONS = (

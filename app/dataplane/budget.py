@@ -3,7 +3,7 @@
 import contextlib
 from collections.abc import Iterator
 
-from .errors import UnavailableError
+from ..errors import UnavailableError
 
 
 class Budget:

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 from npu_sim.parts import PRIORITY_LEVELS, Model, TensorSpec
 
-from .errors import BadRequestError
-from .limits import MAX_INPUT_ELEMENTS, MAX_RANK, MAX_TENSORS, STRINGS_CHECKED_AT_ONCE
+from ..errors import BadRequestError
+from ..limits import MAX_INPUT_ELEMENTS, MAX_RANK, MAX_TENSORS, STRINGS_CHECKED_AT_ONCE
 from .tensors import DATATYPES, check_packed_strings, check_values
 
 _SCALARS = (bool, int, float, str)

@@ -12,7 +12,7 @@ from typing import IO, Any
 from npu_sim.errors import PremaError
 from npu_sim.parts import Model
 
-from ..plane.errors import ServingError
+from ..errors import ServingError
 
 _NICENESS = 5
 
@@ -32,7 +32,7 @@ def main() -> None:
 
 
 def _serve(calls: IO[bytes], answers: IO[bytes]) -> None:
-    from .ledger import Ledger
+    from .run import VirtualRun
 
     def fetch_model(name: str) -> Model:
         send(answers, ("model", name))
@@ -44,11 +44,11 @@ def _serve(calls: IO[bytes], answers: IO[bytes]) -> None:
 
     try:
         config, seed = pickle.load(calls)
-        ledger = Ledger(config, seed, fetch_model)
+        run = VirtualRun(config, seed, fetch_model)
         while True:
             method, arguments = pickle.load(calls)
             try:
-                reply: Any = getattr(ledger, method)(*arguments)
+                reply: Any = getattr(run, method)(*arguments)
             except ServingError as refusal:
                 reply = refusal
             send(answers, ("reply", reply))

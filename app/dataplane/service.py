@@ -12,11 +12,7 @@ from npu_sim import InputError, PolicyError, Request
 from npu_sim.errors import require_known
 from npu_sim.parts import NO_VALUE, POLICIES
 
-from ..monitoring.recent import RecentSpans
-from ..monitoring.statistics import Statistics
-from ..workers.pool import Workers
-from .diagnostics import Diagnostics
-from .errors import (
+from ..errors import (
     STOPPED,
     BadRequestError,
     NotFoundError,
@@ -24,11 +20,15 @@ from .errors import (
     ServingError,
     UnavailableError,
 )
-from .faults import FaultInjector
-from .limits import MAX_ID_LENGTH
+from ..faults import FaultInjector
+from ..limits import MAX_ID_LENGTH
+from ..monitoring.recent import RecentSpans
+from ..monitoring.statistics import Statistics
+from ..pacing.lag import LATE_NS, WallClockLag
+from ..pacing.live import LiveEngine, Ticket
+from ..workers.pool import Workers
+from .diagnostics import Diagnostics
 from .outputs import Output, plan_outputs
-from .pacing.lateness import LATE_NS, Lateness
-from .pacing.live import LiveEngine, Ticket
 from .request import InferRequest, check_inputs
 
 if TYPE_CHECKING:
@@ -37,9 +37,9 @@ if TYPE_CHECKING:
     from npu_sim import Work
     from npu_sim.parts import Model
 
+    from ..models.registry import Registry
+    from ..pacing.clock import Clock
     from ..settings import ServerSettings
-    from .models.registry import Registry
-    from .pacing.clock import Clock
 
 _QUOTE_SLICE_NS = 200_000  # how long quoting may hold the event loop before it lets replies out
 _QUOTE_PAUSE_S = 0.001
@@ -68,7 +68,7 @@ class DataPlane:
         )
         self.injector = FaultInjector(settings.faults, settings.seed)
         self.diagnostics = Diagnostics(registry)
-        self.lateness = Lateness()
+        self.lag = WallClockLag()
         self.workers = Workers()
         self.stopping = False
         self._held_back = 0  # replies that wait for an injected delay, or for room to leave
@@ -159,7 +159,7 @@ class DataPlane:
             overdue_ns = self.engine.latest_ns - arrival_ns - result.latency_ns
             if (late_ns := overdue_ns / speed - inference.delay_s * 1e9) >= LATE_NS:
                 parameters["wall_late_ns"] = round(late_ns)
-                self.lateness.note_reply(round(late_ns))
+                self.lag.note_reply(round(late_ns))
         return parameters
 
     def known_policy(self, name: str) -> str | type:

@@ -6,7 +6,7 @@ import pytest
 
 from loadgen import TraceOptions, simulate
 from npu_sim import SimConfig
-from prema_server.runs import limits, schemas
+from prema_server.virtual import limits, schemas
 from tests.app.serving import eventually, serving, write_model
 from tests.test_manual import blocks
 

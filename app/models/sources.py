@@ -9,7 +9,7 @@ from pathlib import Path
 from npu_sim.errors import InputError, suggest
 from npu_sim.parts import Model, builtin_models
 
-from ...settings import ServerSettings
+from ..settings import ServerSettings
 
 logger = logging.getLogger(__name__)
 

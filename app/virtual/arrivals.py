@@ -6,7 +6,7 @@ from decimal import Decimal
 from npu_sim import Engine, InputError, Request
 from npu_sim.parts import Model
 
-from ..plane.errors import BadRequestError
+from ..errors import BadRequestError
 from .schemas import Arrival
 
 

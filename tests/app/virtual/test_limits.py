@@ -5,15 +5,15 @@ import pytest
 
 from npu_sim import SimConfig
 from npu_sim.timing.costs import shared_costs
-from prema_server.plane.errors import ConflictError, NotFoundError
-from prema_server.plane.models.registry import Registry
-from prema_server.plane.pacing.clock import JumpingClock
-from prema_server.plane.service import DataPlane
-from prema_server.runs import limits
-from prema_server.runs.ledger import Ledger
-from prema_server.runs.schemas import NewRun
-from prema_server.runs.table import RunTable
+from prema_server.dataplane.service import DataPlane
+from prema_server.errors import ConflictError, NotFoundError
+from prema_server.models.registry import Registry
+from prema_server.pacing.clock import JumpingClock
 from prema_server.settings import ServerSettings
+from prema_server.virtual import limits
+from prema_server.virtual.run import Ledger
+from prema_server.virtual.schemas import NewRun
+from prema_server.virtual.table import RunTable
 
 
 def body(*times_s):

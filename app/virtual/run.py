@@ -14,7 +14,7 @@ from pydantic import ValidationError
 from npu_sim import Engine, InputError, Job, SimConfig
 from npu_sim.parts import NO_VALUE, Model
 
-from ..plane.errors import BadRequestError, ConflictError
+from ..errors import BadRequestError, ConflictError
 from . import limits
 from .arrivals import read_requests
 from .schemas import Arrival, Chunk, Result
@@ -26,7 +26,7 @@ _CHUNK_FORM = (
 )
 
 
-class Ledger:
+class VirtualRun:
     """A call that raises a `ServingError` has taken no arrival. `fetch_model` is asked once for each name."""
 
     def __init__(self, config: SimConfig, seed: int, fetch_model: Callable[[str], Model]) -> None:

@@ -18,7 +18,7 @@ from npu_sim import SimConfig
 from npu_sim.errors import suggest
 from npu_sim.parts import Model
 
-from ..plane.errors import BadRequestError, NotFoundError, ServingError, UnavailableError
+from ..errors import BadRequestError, NotFoundError, ServingError, UnavailableError
 from .worker import send
 
 _pickles: WeakKeyDictionary[Model, bytes] = WeakKeyDictionary()
@@ -39,7 +39,7 @@ class RunProcess:
         return self._failure is not None
 
     async def call(self, method: str, arguments: tuple[object, ...], models: Mapping[str, Model]) -> bytes:
-        """Call a method of the run's `Ledger`. `models` are those being served now."""
+        """Call a method of the run's `VirtualRun`. `models` are those being served now."""
         return await asyncio.wrap_future(self._thread.submit(self._call, method, arguments, models))
 
     def close(self) -> None:

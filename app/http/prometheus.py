@@ -11,8 +11,8 @@ from prometheus_client import CollectorRegistry, Metric, generate_latest
 from prometheus_client.core import HistogramMetricFamily
 from prometheus_client.registry import Collector
 
-from ..plane.service import DataPlane
-from .sla import Histogram
+from ..dataplane.service import DataPlane
+from ..monitoring.sla import Histogram
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 
@@ -30,10 +30,10 @@ class _Reading(NamedTuple):
 
 
 class Metrics(Collector):
-    def __init__(self, plane: DataPlane) -> None:
-        self._plane = plane
-        self._statistics = plane.statistics
-        self._older = self._newer = _Reading(time.perf_counter(), *plane.engine.usage())
+    def __init__(self, dataplane: DataPlane) -> None:
+        self._dataplane = dataplane
+        self._statistics = dataplane.statistics
+        self._older = self._newer = _Reading(time.perf_counter(), *dataplane.engine.usage())
         self._registry = CollectorRegistry()
         self._registry.register(self)
 
@@ -45,25 +45,25 @@ class Metrics(Collector):
         yield from self._of_npus()
         yield from self._of_priorities()
         yield from self._of_server()
-        config = self._plane.engine.config
+        config = self._dataplane.engine.config
         scheduler = {"policy": config.policy_name, "mechanism": config.mechanism}
         yield _family("prema_scheduler_info", "The scheduler in force", [(scheduler, 1)], "gauge")
 
     def _of_server(self) -> Iterator[Metric]:
-        lateness = self._plane.lateness
+        lag = self._dataplane.lag
         for name, meaning, value in (
-            ("scheduler_failures_total", "Times that the policy raised", self._plane.engine.failures),
-            ("paused_seconds_total", "Wall time lost to pauses of the server", lateness.paused_s),
-            ("late_replies_total", "Replies that left 100 ms or more after they were due", lateness.replies),
+            ("scheduler_failures_total", "Times that the policy raised", self._dataplane.engine.failures),
+            ("paused_seconds_total", "Wall time lost to pauses of the server", lag.paused_s),
+            ("late_replies_total", "Replies that left 100 ms or more after they were due", lag.replies),
         ):
             yield _family(f"prema_{name}", meaning, [({}, value)])
-        worst_s = lateness.worst_reply_ns / 1e9
+        worst_s = lag.worst_reply_ns / 1e9
         yield _family(
             "prema_late_reply_max_seconds", "How late the worst of them was", [({}, worst_s)], "gauge"
         )
 
     def _of_models(self) -> Iterator[Metric]:
-        pending, statistics = self._plane.engine.present_engine().waiting_counts(), self._statistics
+        pending, statistics = self._dataplane.engine.present_engine().waiting_counts(), self._statistics
         labels = [{"model": name, "version": str(version)} for name, version in statistics.by_model]
         counters = list(statistics.by_model.values())
         durations_ns = [statistics.durations_ns(each) for each in counters]
@@ -92,7 +92,7 @@ class Metrics(Collector):
         yield _family("nv_inference_pending_request_count", "Requests waiting for an NPU", waiting, "gauge")
 
     def _of_npus(self) -> Iterator[Metric]:
-        now = _Reading(time.perf_counter(), *self._plane.engine.usage())
+        now = _Reading(time.perf_counter(), *self._dataplane.engine.usage())
         # The window moves on at most once a second, so scrapers in quick succession all see a real one.
         if now.wall_s - self._newer.wall_s >= _UTILISATION_WINDOW_S:
             self._older, self._newer = self._newer, now
@@ -108,7 +108,7 @@ class Metrics(Collector):
             zip(as_gpus, shares, strict=True),
             "gauge",
         )
-        memory_bytes = self._plane.engine.config.hardware.memory_bytes
+        memory_bytes = self._dataplane.engine.config.hardware.memory_bytes
         yield _family(
             "nv_gpu_memory_total_bytes", "The NPU's memory", [(gpu, memory_bytes) for gpu in as_gpus], "gauge"
         )
@@ -120,7 +120,7 @@ class Metrics(Collector):
             for mechanism in ("checkpoint", "kill")
         ]
         yield _family("prema_preemptions_total", "Times that a task lost the NPU", preemptions)
-        to_ns = self._plane.engine.config.hardware.cycles_to_ns
+        to_ns = self._dataplane.engine.config.hardware.cycles_to_ns
         for name, key, meaning in (
             ("npu_busy", "busy_cycles", "Time that the NPU was busy"),
             ("context_switch", "switch_cycles", "Time spent saving and restoring contexts"),

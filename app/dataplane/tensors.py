@@ -4,8 +4,8 @@ import struct
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
-from .errors import BadRequestError
-from .limits import MAX_RANK
+from ..errors import BadRequestError
+from ..limits import MAX_RANK
 
 _LENGTH_PREFIX = struct.Struct("<I")
 

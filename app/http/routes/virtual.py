@@ -4,12 +4,12 @@ from typing import Any
 
 from fastapi import APIRouter, Request, Response
 
-from ..http.body import read_bytes, read_json
-from ..http.schemas import errors, json_body
-from ..plane.errors import BadRequestError
-from .limits import MAX_CHUNK_BYTES, MAX_RUNS
-from .schemas import ChunkReply, Finish, FinishReply, NewRun, RunInfo
-from .table import RunTable
+from ...errors import BadRequestError
+from ...virtual.limits import MAX_CHUNK_BYTES, MAX_RUNS
+from ...virtual.schemas import ChunkReply, Finish, FinishReply, NewRun, RunInfo
+from ...virtual.table import RunTable
+from ..body import read_bytes, read_json
+from ..schemas import errors, json_body
 
 _SMALL_BYTES = 8192
 _ABSENT = {404: "No such run, or it has expired."}

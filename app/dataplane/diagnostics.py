@@ -5,8 +5,8 @@ from typing import Any
 
 from npu_sim.errors import suggest
 
-from .errors import BadRequestError
-from .models.registry import Registry
+from ..errors import BadRequestError
+from ..models.registry import Registry
 
 _MAX_NUMBER = 2**32 - 1  # that gRPC can report back
 _LOG_DEFAULTS = {

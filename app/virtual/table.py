@@ -11,8 +11,8 @@ from npu_sim import SimConfig
 from npu_sim.errors import InputError, require_known, require_number
 from npu_sim.parts import PRESETS
 
-from ..plane.errors import BadRequestError, ConflictError, NotFoundError, TooManyError, UnavailableError
-from ..plane.service import DataPlane
+from ..dataplane.service import DataPlane
+from ..errors import BadRequestError, ConflictError, NotFoundError, TooManyError, UnavailableError
 from .limits import EXPIRY_S, MAX_RUNS
 from .process import RunProcess
 from .schemas import NewRun, RunInfo
@@ -29,8 +29,8 @@ class _Run:
 
 
 class RunTable:
-    def __init__(self, plane: DataPlane, now_s: Callable[[], float] = time.monotonic) -> None:
-        self._plane = plane
+    def __init__(self, dataplane: DataPlane, now_s: Callable[[], float] = time.monotonic) -> None:
+        self._dataplane = dataplane
         self._now_s = now_s
         self._runs: dict[str, _Run] = {}
         self._pricer: RunProcess | None = None
@@ -66,12 +66,12 @@ class RunTable:
         return [run.info for run in self._runs.values()]
 
     async def call(self, name: str, method: str, *arguments: object) -> bytes:
-        run, registry = self._use(name), self._plane.registry
+        run, registry = self._use(name), self._dataplane.registry
         models = {model.name: model for model in registry.models()}  # versions rise, so the highest stays
         try:
             return await run.process.call(method, arguments, models)
         except NotFoundError:
-            if self._plane.stopping:
+            if self._dataplane.stopping:
                 raise UnavailableError("The server stopped before this call was answered.") from None
             raise
         finally:
@@ -79,11 +79,11 @@ class RunTable:
 
     async def quote(self, shapes: list[tuple[str, int, int, int]]) -> bytes:
         """Thousands of prices in the server's own memory would lengthen its garbage collections."""
-        models = {name: self._plane.registry.find(name) for name in {shape[0]: None for shape in shapes}}
+        models = {name: self._dataplane.registry.find(name) for name in {shape[0]: None for shape in shapes}}
         self._priced_s = self._now_s()
         if self._pricer is None or self._pricer.failed:
             self._drop_pricer()
-            self._pricer = RunProcess(self._plane.settings.config, 0)
+            self._pricer = RunProcess(self._dataplane.settings.config, 0)
         pricer = self._pricer
         self._expire()
         return await pricer.call("quote", (shapes,), models)
@@ -125,7 +125,7 @@ class RunTable:
 
     def _configure(self, asked: Mapping[str, Any]) -> tuple[SimConfig, int]:
         """`speed` is passed over, so that the reply of /v2/npu/config can be sent back as it is."""
-        own = {**self._plane.engine.config.to_json(), "seed": self._plane.settings.seed}
+        own = {**self._dataplane.engine.config.to_json(), "seed": self._dataplane.settings.seed}
         require_known("key", asked, [*own, "speed"])
         values = own | dict(asked)
         if isinstance(hardware := values["hardware"], dict):
@@ -133,6 +133,6 @@ class RunTable:
         else:
             require_known("hardware preset", [hardware], PRESETS)
             values["hardware"] = SimConfig(hardware=PRESETS[hardware]).to_json()["hardware"]
-        values["policy"] = self._plane.known_policy(values["policy"])
+        values["policy"] = self._dataplane.known_policy(values["policy"])
         require_number("seed", values["seed"], 0, 2**64 - 1, whole=True)
         return SimConfig.from_json(values), values["seed"]

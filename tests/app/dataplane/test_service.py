@@ -6,13 +6,13 @@ import pytest
 
 from npu_sim.config import SimConfig
 from npu_sim.scheduling.policies.builtin import POLICIES
-from prema_server.monitoring.prometheus import Metrics
-from prema_server.plane.diagnostics import Diagnostics
-from prema_server.plane.errors import BadRequestError, ServingError
-from prema_server.plane.models.registry import Registry
-from prema_server.plane.pacing.clock import JumpingClock
-from prema_server.plane.request import InferRequest, Input, Parameters
-from prema_server.plane.service import DataPlane
+from prema_server.dataplane.diagnostics import Diagnostics
+from prema_server.dataplane.request import InferRequest, Input, Parameters
+from prema_server.dataplane.service import DataPlane
+from prema_server.errors import BadRequestError, ServingError
+from prema_server.http.prometheus import Metrics
+from prema_server.models.registry import Registry
+from prema_server.pacing.clock import JumpingClock
 from prema_server.settings import ServerSettings
 from tests.app.serving import write_model
 

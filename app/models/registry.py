@@ -10,8 +10,8 @@ from npu_sim import SimConfig
 from npu_sim.errors import InputError, suggest
 from npu_sim.parts import Model
 
-from ...settings import ServerSettings
 from ..errors import BadRequestError, NotFoundError, UnavailableError
+from ..settings import ServerSettings
 from .sources import ModelSources, fingerprint
 
 logger = logging.getLogger(__name__)

@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import orjson
 
-from .errors import BadRequestError
-from .limits import MAX_OUTPUT_BYTES
+from ..errors import BadRequestError
+from ..limits import MAX_OUTPUT_BYTES
 from .tensors import DATATYPES, pack_strings
 
 if TYPE_CHECKING:

@@ -15,6 +15,7 @@ from loadgen.traces.generate import Arrivals, generate
 from loadgen.traces.sources import LocalModels
 from loadgen.traces.workload import Workload, prepare
 from npu_sim import SimConfig, load_models
+from npu_sim.scheduling.policies.prema_plus import WeightedShortest
 from npu_sim.scheduling.routers import ROUTERS
 
 MODELS = load_models()
@@ -56,6 +57,7 @@ def policies(traces: list[Path]) -> None:
     pair = {"`prema`": SimConfig(), "`prema-plus`": plus}
     others = {f"`{name}`": SimConfig(name) for name in ("hpf", "sjf", "edf")}
     bounds = {f"`prema-plus`, bound {s:,} s": replace(plus, max_wait_ms=1000 * s) for s in (1, 1000)}
+    plain = {"The rule alone": SimConfig(f"{WeightedShortest.__module__}:WeightedShortest")}
     admitting = {"`prema-plus`, admission control": replace(plus, admission_control=True)}
     found = table("Bursts", "bursty", range(1, 6), pair | others | bounds | admitting)
     shares = found["`prema-plus`"] / found["`prema`"]
@@ -63,7 +65,15 @@ def policies(traces: list[Path]) -> None:
         print(f"{name}, share of PREMA's: mean {column.mean():.2f}, {column.min():.2f} to {column.max():.2f}")
     table("The paper's workloads", "paper", range(1, 4), pair)
     for path in traces:
-        table(path.stem, str(path), range(1, 4), pair | bounds)
+        table(path.stem, str(path), range(1, 4), pair | plain | bounds)
+
+
+def weights(traces: list[Path]) -> None:
+    """What `--weights` trades, from mild priorities to very strict ones."""
+    configs = {f"1,{n},{n * n:g}": SimConfig("prema-plus", weights=(1, n, n * n)) for n in (1.2, 2, 3, 5, 10, 30)}
+    table("Bursts", "bursty", range(1, 3), configs)
+    for path in traces:
+        table(path.stem, str(path), range(1, 4), configs)
 
 
 def routers() -> None:
@@ -74,7 +84,10 @@ def routers() -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("study", choices=["policies", "routers"])
+    parser.add_argument("study", choices=["policies", "weights", "routers"])
     parser.add_argument("traces", nargs="*", type=Path, help="traces to add to the policy study")
     arguments = parser.parse_args()
-    policies(arguments.traces) if arguments.study == "policies" else routers()
+    if arguments.study == "routers":
+        routers()
+    else:
+        {"policies": policies, "weights": weights}[arguments.study](arguments.traces)

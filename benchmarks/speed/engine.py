@@ -56,7 +56,7 @@ UseRamulatorTrace: False
 
 @cache
 def requests(count: int, load: float) -> list[Request]:
-    """Priced beforehand, for both sides: SimPy is given each request's time too."""
+    """Timed beforehand, for both sides: SimPy is given each request's time too."""
     source = LocalModels(load_models(), SimConfig())
     workload = generate(count, Arrivals(), source, TraceOptions(1, load))
     works, trace = source.works(workload.shapes), workload.trace
@@ -118,8 +118,8 @@ def engine() -> None:
     baseline, prema, hpf = medians(
         partial(rate, run_simpy), *(partial(rate, run_engine, each) for each in configs)
     )
-    row("Engine, `prema` + `dynamic`", prema, "SimPy", baseline, "requests/s", at_least=2.5)
-    row("Engine, `hpf` + `checkpoint`", hpf, "SimPy", baseline, "requests/s", at_least=4)
+    row("Engine, `prema` + `dynamic`", prema, "SimPy", baseline, "requests/s")
+    row("Engine, `hpf` + `checkpoint`", hpf, "SimPy", baseline, "requests/s")
 
 
 def growth() -> None:

@@ -13,18 +13,26 @@ class ServingError(PremaError):
 
 
 class BadRequestError(ServingError):
+    """The request is malformed, or does not fit its model."""
+
     status = 400
 
 
 class NotFoundError(ServingError):
+    """The model, version, run or route does not exist."""
+
     status = 404
 
 
 class UnsupportedError(ServingError):
+    """The request needs a feature that this server lacks."""
+
     status = 501
 
 
 class UnavailableError(ServingError):
+    """The server cannot serve the request now."""
+
     status = 503
 
 
@@ -37,20 +45,30 @@ class QueueError(UnavailableError):
 
 
 class StalledError(ServingError):
+    """The client took too long to send its request."""
+
     status = 408
 
 
 class TooLargeError(ServingError):
+    """The message exceeds a limit on size."""
+
     status = 413
 
 
 class ForbiddenError(ServingError):
+    """The server was not started with the flag that allows this request."""
+
     status = 403
 
 
 class ConflictError(ServingError):
+    """The request does not fit the present state of the server or of a run."""
+
     status = 409
 
 
 class TooManyError(ServingError):
+    """The server already holds as many runs as it may."""
+
     status = 429

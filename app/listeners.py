@@ -26,7 +26,11 @@ class _Running(Protocol):
 
 
 class Listeners:
-    """Someone who moves the HTTP port wants a second server, so a port they did not name gives way."""
+    """The server's listening sockets and its gRPC listener.
+
+    Someone who moves the HTTP port wants a second server. So a gRPC or metrics port that they did not name
+    gives way to a free one if it is taken.
+    """
 
     def __init__(self, settings: ServerSettings) -> None:
         if not (settings.allow_http or settings.allow_grpc):
@@ -44,13 +48,16 @@ class Listeners:
 
     @property
     def sockets(self) -> list[socket.socket]:
+        """The sockets that uvicorn serves: HTTP and metrics."""
         return [listener for listener in (self.http, self.metrics) if listener is not None]
 
     def close(self) -> None:
+        """Close the HTTP and metrics sockets."""
         for listener in self.sockets:
             listener.close()
 
     async def start_grpc(self, dataplane: DataPlane) -> None:
+        """Start the gRPC listener, on a free port if its usual one is taken and may give way."""
         from .grpc.server import start_grpc
 
         address = self._settings.grpc_address or self._settings.http_address

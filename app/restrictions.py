@@ -28,6 +28,7 @@ class Restriction(NamedTuple):
     value: str
 
     def admits(self, sent: bytes) -> bool:
+        """Whether `sent` is the agreed value, compared in constant time."""
         return hmac.compare_digest(sent, self.value.encode(errors="surrogateescape"))
 
 

@@ -47,7 +47,10 @@ def run_server(settings: ServerSettings) -> None:
 
 
 def exit_when_stdin_closes() -> None:
-    """A parent that holds our standard input then leaves no server behind, even if killed."""
+    """Stop the server when its standard input closes.
+
+    A parent that holds the pipe then leaves no server behind, even if it is killed.
+    """
 
     def watch() -> None:
         while os.read(0, 4096):
@@ -119,7 +122,10 @@ class _Server(uvicorn.Server):
         await asyncio.gather(super().shutdown(sockets), *stopping)
 
     async def _drain(self) -> None:
-        """Every port stays open meanwhile, so that a probe sees a server that is alive and not ready."""
+        """Wait for the pending requests, up to the exit timeout.
+
+        Every port stays open meanwhile, so that a probe sees a server that is alive and not ready.
+        """
         dataplane = self._dataplane
         timeout_s = dataplane.settings.exit_timeout_s
         deadline_s = time.monotonic() + timeout_s

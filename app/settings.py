@@ -25,7 +25,7 @@ HTTP_PORT, GRPC_PORT, METRICS_PORT = 8000, 8001, 8002
 
 @dataclass(frozen=True)
 class ServerSettings:
-    """A gRPC or metrics address or port is None unless the user named it."""
+    """The settings of one server. A gRPC or metrics address or port is None unless the user named it."""
 
     config: SimConfig
     speed: float | None = 1.0  # virtual seconds to a wall second; None never waits
@@ -68,6 +68,7 @@ class ServerSettings:
 
     @property
     def max_upload_bytes(self) -> int:
+        """The most that HTTP bodies may hold between them while they arrive."""
         return max(MAX_UPLOAD_BYTES, 2 * self.max_body_bytes)
 
     @property

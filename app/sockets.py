@@ -10,10 +10,12 @@ BACKLOG = 4096
 
 
 def host_and_port(host: str, port: int) -> str:
+    """`host:port`, with an IPv6 host in brackets."""
     return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
 
 
 def bind(kind: str, address: str, port: int, *, reuse_port: bool = False) -> socket.socket:
+    """A listening socket. `kind` is the service as its flags name it: http, grpc or metrics."""
     if reuse_port and not hasattr(socket, "SO_REUSEPORT"):
         raise InputError(f"This system cannot share a port. Leave out --reuse-{kind}-port.")
     try:

@@ -37,6 +37,7 @@ def require_number(name: str, value: object, low: float, high: float, *, whole: 
 
 
 def require_known(kind: str, names: Iterable[str], choices: Iterable[str]) -> None:
+    """Refuse the first of `names` that is not among `choices`, and suggest one that is."""
     known = list(choices)
     for name in names:
         if name not in known:
@@ -44,9 +45,9 @@ def require_known(kind: str, names: Iterable[str], choices: Iterable[str]) -> No
 
 
 def missing_extra(extra: str, purpose: str) -> InputError:
-    """Gives the command that adds the extra's own packages to the running environment.
+    """The error for an extra that is not installed, with the command that adds its packages.
 
-    It does not name prema: that name on a package index is not ours, and the wheel or clone may be gone.
+    The command does not name prema: that name on a package index is not ours, and the wheel or clone may be gone.
     """
     from importlib import metadata
 

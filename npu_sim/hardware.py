@@ -45,6 +45,7 @@ class Hardware:
 
     @classmethod
     def from_json(cls, values: Mapping[str, Any]) -> Self:
+        """The hardware with these fields, and the defaults for the rest. An unknown key is refused."""
         require_known("hardware key", values, [field.name for field in fields(cls)])
         return cls(**values)
 
@@ -54,6 +55,7 @@ class Hardware:
 
     @cached_property
     def bytes_per_cycle(self) -> float:
+        """The memory's bandwidth."""
         return self.bandwidth_gb_s * 1e9 / self.frequency_hz
 
     @cached_property
@@ -69,23 +71,28 @@ class Hardware:
         return round(self.memory_gb * 2**30)
 
     def transfer_cycles(self, size_bytes: int) -> int:
-        """One transfer between the chip and the NPU's memory, with nothing to hide its latency."""
+        """The time of one transfer between the chip and the NPU's memory, with nothing to hide its latency."""
         return self.memory_latency_cycles + math.ceil(size_bytes / self.bytes_per_cycle) if size_bytes else 0
 
     def host_transfer_cycles(self, size_bytes: int) -> int:
+        """The time of one transfer between the NPU's memory and the host's."""
         return math.ceil(size_bytes * self.frequency_hz / (self.host_link_gb_s * 1e9))
 
     # Integer arithmetic, rounded to nearest: every way into the engine must land on the same cycle.
     def ns_to_cycles(self, time_ns: int) -> int:
+        """The nearest cycle. The arithmetic is exact, so every way into the engine lands on the same one."""
         return (time_ns * self.frequency_hz + NS_PER_S // 2) // NS_PER_S
 
     def cycles_to_ns(self, cycles: int) -> int:
+        """The nearest nanosecond."""
         return (cycles * NS_PER_S + self.frequency_hz // 2) // self.frequency_hz
 
     def ms_to_cycles(self, time_ms: float) -> int:
+        """The nearest cycle to a time that is first rounded to a nanosecond."""
         return self.ns_to_cycles(round(time_ms * 1e6))
 
     def cycles_to_ms(self, cycles: int) -> float:
+        """Milliseconds, to the nearest nanosecond."""
         return self.cycles_to_ns(cycles) / 1e6
 
 

@@ -37,16 +37,17 @@ class Measurements(NamedTuple):
     weight: Floats
 
     def select(self, chosen: Flags) -> "Measurements":
+        """The measurements of the requests for which `chosen` is true."""
         return self if chosen.all() else Measurements._make(column[chosen] for column in self)
 
     @property
     def met_sla(self) -> Flags:
-        """A request that did not succeed violates its SLA."""
+        """Whether each request succeeded within its SLA."""
         return self.ok & ~is_late(self.latency_ms, self.sla_ms)
 
     @property
     def span_s(self) -> float:
-        """From the first arrival to the last arrival or success, whichever is later."""
+        """The time from the first arrival to the last arrival or success, whichever is later."""
         if not self.ok.any():
             return 0.0
         return (
@@ -56,11 +57,12 @@ class Measurements(NamedTuple):
 
 
 def percentile(ascending: Floats, percent: float) -> float:
-    """By nearest rank, so always a value that occurred."""
+    """A percentile of sorted values, by nearest rank, so always a value that occurred."""
     return float(ascending[max(math.ceil(round(percent * len(ascending) / 100, 9)), 1) - 1])
 
 
 def distribution(values: Floats) -> dict[str, float | None]:
+    """The mean, p50, p95, p99 and maximum of some values."""
     if not len(values):
         return dict.fromkeys(("mean", "p50", "p95", "p99", "max"))
     ascending = np.sort(values)

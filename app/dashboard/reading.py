@@ -12,7 +12,10 @@ MAX_TASKS = 24
 
 
 def reading(dataplane: DataPlane, seen: int) -> dict[str, Any]:
-    """`seen` is the `ended_count` of the page's last reading, so that each ended span is sent once."""
+    """The engine's present state, and the spans that the page has yet to see.
+
+    `seen` is the `ended_count` of the page's last reading, so that each ended span is sent once.
+    """
     engine = dataplane.engine.present_engine()
     now, config, npus = engine.now_cycle, engine.config, engine.npu_reports()
     cycles_per_ms = config.hardware.frequency_hz / 1e3

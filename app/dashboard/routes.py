@@ -20,6 +20,7 @@ _HEADERS = {
 
 
 def dashboard_routes(dataplane: DataPlane) -> APIRouter:
+    """The routes of the live page: its files, and the reading that it polls."""
     router = APIRouter(include_in_schema=False)
     contents = {each.name: each.read_bytes() for each in (files(__package__) / "static").iterdir()}
     instance = uuid.uuid4().hex  # tells an open page that the server was restarted

@@ -15,6 +15,7 @@ class Budget:
         self._held_bytes = 0
 
     def take(self, size_bytes: int) -> int:
+        """Reserve `size_bytes`, or raise if they do not fit. Returns the bytes reserved."""
         if self._held_bytes + size_bytes > self._limit_bytes:
             raise UnavailableError(
                 f"The requests now arriving fill the server's limit of {self._limit_bytes} bytes. Try again "
@@ -24,10 +25,12 @@ class Budget:
         return size_bytes
 
     def give_back(self, size_bytes: int) -> None:
+        """Release bytes that `take` reserved."""
         self._held_bytes -= size_bytes
 
     @contextlib.contextmanager
     def holding(self, size_bytes: int) -> Iterator[None]:
+        """Reserve `size_bytes` for the length of a `with` block."""
         self.take(size_bytes)
         try:
             yield

@@ -28,17 +28,23 @@ _TRACE_DEFAULTS = {
 
 
 class Diagnostics:
+    """The logging and trace settings that clients have set."""
+
     def __init__(self, registry: Registry) -> None:
         self._registry = registry
         self._log: dict[str, Any] = {}
         self._trace: dict[str | None, dict[str, Any]] = {None: {}}
 
     def log_settings(self, changes: Mapping[str, Any]) -> dict[str, Any]:
+        """Apply `changes`, and return all the logging settings."""
         self._log = _changed(self._log, changes, _LOG_DEFAULTS)
         return _LOG_DEFAULTS | self._log
 
     def trace_settings(self, name: str | None, changes: Mapping[str, Any]) -> dict[str, Any]:
-        """A model's settings lie over the server's, whose name is None."""
+        """Apply `changes` to a model's trace settings, and return them all.
+
+        A model's settings lie over the server's, whose name is None.
+        """
         if name is not None and not self._registry.is_ready(name):
             raise BadRequestError(f"Request for unknown model: '{name}' is not found")
         self._trace[name] = _changed(self._trace.get(name, {}), changes, _TRACE_DEFAULTS)
@@ -48,7 +54,7 @@ class Diagnostics:
 def _changed(
     settings: dict[str, Any], changes: Mapping[str, Any], defaults: Mapping[str, Any]
 ) -> dict[str, Any]:
-    """None clears a setting."""
+    """The settings with `changes` checked and applied. None clears a setting."""
     for key, value in changes.items():
         if key not in defaults:
             raise BadRequestError(f"Unknown setting '{key[:200]}'.{suggest(key[:200], defaults)}")

@@ -34,7 +34,10 @@ async def make_pieces(outputs: Sequence[Output], workers: Workers) -> list[list[
 
 
 async def join(pieces: list[bytes]) -> bytes:
-    """Python lets go of the GIL for a long join, so here a thread is enough."""
+    """Join a reply's pieces without holding up the event loop.
+
+    Python lets go of the GIL for a long join, so here a thread is enough.
+    """
     if sum(map(len, pieces)) <= _JOINED_AT_ONCE_BYTES:
         return b"".join(pieces)
     return await asyncio.to_thread(b"".join, pieces)

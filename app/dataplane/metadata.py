@@ -23,11 +23,14 @@ _EXTENSIONS = (
 
 
 def server_metadata(name: str = "prema") -> dict[str, Any]:
+    """The server's name, version and protocol extensions."""
     version = importlib.metadata.version("prema")
     return {"name": name, "version": version, "extensions": list(_EXTENSIONS)}
 
 
 def model_metadata(model: Model, versions: Iterable[str]) -> dict[str, Any]:
+    """A model's versions, platform, inputs and outputs."""
+
     def tensor(spec: TensorSpec) -> dict[str, Any]:
         return {"name": spec.name, "datatype": spec.datatype, "shape": full_shape(model, spec)}
 
@@ -42,7 +45,7 @@ def model_metadata(model: Model, versions: Iterable[str]) -> dict[str, Any]:
 
 
 def model_config(model: Model) -> dict[str, Any]:
-    """Its own configuration if it has one, or else the part of Triton's ModelConfig that is in force here."""
+    """A model's configuration: its own if it has one, or else the part of Triton's that is in force here."""
     if model.triton_config is not None:
         return dict(model.triton_config)
     config: dict[str, Any] = {

@@ -41,15 +41,17 @@ class Output(NamedTuple):
 
     @property
     def datatype(self) -> str:
+        """The datatype in the reply, where a classification is strings."""
         return self.source_datatype if self.top_shape is None else "BYTES"
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """The shape in the reply, where a classification has only the top classes."""
         return self.source_shape if self.top_shape is None else self.top_shape
 
     @property
     def size_bytes(self) -> int:
-        """What it counts for against the limit: at least the size of its contents, labels aside."""
+        """The bytes that count against the output limit: at least the size of its contents, labels aside."""
         if self.source_datatype == "BYTES":
             each_bytes = _STRING_BYTES
         elif self.binary or self.top_shape:
@@ -72,7 +74,7 @@ class Output(NamedTuple):
         return [b"[", *[piece[1:-1] + b","] * before_last, last[1:]]
 
     def contents(self) -> bytes:
-        """Triton's binary layout if `binary`, and otherwise a flat JSON array."""
+        """The tensor's values: in Triton's binary layout if `binary`, and otherwise as a flat JSON array."""
         small = math.prod(self.source_shape) <= CACHED_ELEMENTS
         return _cached_contents(self) if small else _contents(self)
 
@@ -97,7 +99,10 @@ def plan_outputs(
 
 
 def _dims(model: Model, spec: TensorSpec, request: InferRequest, length: int) -> tuple[int, ...]:
-    """A variable axis other than the sequence follows the first input of equal rank, or is 1."""
+    """An output's shape without its batch axis.
+
+    A variable axis other than the sequence follows the first input of equal rank, or is 1.
+    """
     if -1 not in spec.dims:
         return tuple(spec.dims)
     shapes = {tensor.name: tensor.shape[bool(model.max_batch_size) :] for tensor in request.inputs}

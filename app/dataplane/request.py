@@ -17,7 +17,7 @@ _ALLOWED_RESERVED_KEY = "triton_enable_empty_final_response"  # perf_analyzer al
 
 @dataclass(slots=True)
 class Input:
-    """With neither `values` nor `size_bytes`, an input is a shape only."""
+    """One input tensor of a request. With neither `values` nor `size_bytes`, an input is a shape only."""
 
     name: str
     datatype: str
@@ -29,6 +29,8 @@ class Input:
 
 
 class RequestedOutput(NamedTuple):
+    """An output that a request asks for. `classification` is a number of top classes, or 0 for the values."""
+
     name: str
     binary: bool
     classification: int = 0
@@ -46,6 +48,8 @@ class Parameters(NamedTuple):
 
 @dataclass(slots=True)
 class InferRequest:
+    """A decoded inference request, not yet checked against its model."""
+
     id: str
     inputs: list[Input]
     outputs: list[RequestedOutput]
@@ -53,6 +57,7 @@ class InferRequest:
 
 
 def whole_number(parameters: Mapping[str, Any], key: str) -> int:
+    """The parameter `key`, which must be a whole number. It is 0 if absent."""
     value = parameters.get(key, 0)
     if type(value) is not int or value < 0:
         raise BadRequestError(f"parameter '{key}' must be a whole number, 0 or more")
@@ -60,12 +65,14 @@ def whole_number(parameters: Mapping[str, Any], key: str) -> int:
 
 
 def unreadable_shape(name: str) -> BadRequestError:
+    """The error for an input whose shape is malformed."""
     return BadRequestError(
         f"Unable to parse 'shape' of input '{name}': give up to {MAX_RANK} whole numbers, 0 or more"
     )
 
 
 def read_parameters(given: Mapping[str, Any]) -> Parameters:
+    """Check a request's parameters, and pick out those that mean something here."""
     for key, value in given.items():
         if not isinstance(value, _SCALARS):
             raise BadRequestError(

@@ -58,6 +58,11 @@ class Inference(NamedTuple):
 
 
 class DataPlane:
+    """The server's core, which HTTP and gRPC share: it checks requests, runs them and counts them.
+
+    A transport calls `begin`, awaits `wait`, and then builds its reply from `result`.
+    """
+
     def __init__(self, settings: ServerSettings, registry: Registry, clock: Clock) -> None:
         self.settings = settings
         self.registry = registry
@@ -77,6 +82,7 @@ class DataPlane:
 
     @property
     def ready(self) -> bool:
+        """Whether the readiness probe passes."""
         return not self.stopping and not (self.settings.strict_readiness and self.registry.missing)
 
     @property
@@ -100,7 +106,10 @@ class DataPlane:
         self.engine.abandon(UnavailableError(STOPPED))
 
     def begin(self, model: Model, request: InferRequest) -> Inference:
-        """Everything that can be wrong with a request is found here, before it takes NPU time."""
+        """Check a request, and submit it to the engine.
+
+        Everything that can be wrong with a request is found here, before it takes NPU time.
+        """
         if self.stopping:
             raise UnavailableError("The server is stopping, and takes no new requests")
         if len(request.id) > MAX_ID_LENGTH:
@@ -134,7 +143,7 @@ class DataPlane:
         return Inference(ticket, outputs, delay_s)
 
     async def wait(self, inference: Inference) -> None:
-        """Until the reply may leave. Cancelling the task that waits cancels the request."""
+        """Wait until the reply may leave. Cancelling the task that waits cancels the request."""
         try:
             result = await inference.ticket.ended
         except asyncio.CancelledError:
@@ -163,14 +172,14 @@ class DataPlane:
         return parameters
 
     def known_policy(self, name: str) -> str | type:
-        """A name from a request is only ever looked up, never imported."""
+        """The policy that a client names. The name is only ever looked up, never imported."""
         started_with = self.settings.config
         policies = {each: each for each in POLICIES} | {started_with.policy_name: started_with.policy}
         require_known("policy", [name], policies)
         return policies[name]
 
     def switch_scheduler(self, policy: str | None, mechanism: str | None) -> None:
-        """None keeps what is in force."""
+        """Change the live engine's policy, mechanism or both. None keeps what is in force."""
         config = self.engine.config
         try:
             if policy is not None:
@@ -185,7 +194,7 @@ class DataPlane:
             raise ServingError(f"The scheduler was not switched: {error}") from None
 
     async def quote(self, shapes: Iterable[tuple[str, int, int, int]]) -> list[Work]:
-        """What each (model, batch, input length, output length) costs. Nothing is run."""
+        """The timed work of each (model, batch, input length, output length). Nothing is run."""
         works = []
         ended_before = self.engine.arrivals - self.engine.unfinished
         resumed_ns = time.perf_counter_ns()

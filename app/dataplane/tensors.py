@@ -11,6 +11,8 @@ _LENGTH_PREFIX = struct.Struct("<I")
 
 
 class Datatype(NamedTuple):
+    """How one of Triton's datatypes is held in binary, in NumPy and in JSON."""
+
     size_bytes: int  # of one element; for BYTES, of its length prefix
     numpy: str
     json_types: frozenset[type]  # empty if JSON cannot carry it
@@ -37,7 +39,7 @@ DATATYPES: dict[str, Datatype] = {
 
 
 def check_values(name: str, datatype: str, elements: int, values: Sequence[Any]) -> None:
-    """`values` is an input's JSON `data`, flat or nested."""
+    """Refuse an input's JSON `data`, flat or nested, unless it is `elements` values of the datatype."""
     _, _, allowed, bounds = DATATYPES[datatype]
     if not allowed:
         raise BadRequestError(
@@ -76,7 +78,7 @@ def _flatten(name: str, values: Sequence[Any]) -> tuple[Sequence[Any], set[type]
 
 
 def check_packed_strings(name: str, elements: int, packed: bytes | memoryview) -> None:
-    """`packed` should be exactly `elements` strings, each after its length."""
+    """Refuse `packed` unless it is exactly `elements` strings, each after its length."""
     offset = count = 0
     while count < elements and offset + _LENGTH_PREFIX.size <= len(packed):
         offset += _LENGTH_PREFIX.size + _LENGTH_PREFIX.unpack_from(packed, offset)[0]
@@ -89,4 +91,5 @@ def check_packed_strings(name: str, elements: int, packed: bytes | memoryview) -
 
 
 def pack_strings(strings: Iterable[bytes]) -> bytes:
+    """Strings in Triton's binary layout, each after its length."""
     return b"".join(_LENGTH_PREFIX.pack(len(string)) + string for string in strings)

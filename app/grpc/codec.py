@@ -52,12 +52,14 @@ class Decoded(NamedTuple):
     request_or_fault: InferRequest | str
 
     def request(self) -> InferRequest:
+        """The decoded request. Raises if it was faulty."""
         if isinstance(self.request_or_fault, str):
             raise BadRequestError(self.request_or_fault)
         return self.request_or_fault
 
 
 def parse(message_type: Any, wire: bytes) -> Any:
+    """The protobuf message of `message_type` that `wire` holds."""
     try:
         return message_type.FromString(wire)
     except DecodeError:
@@ -65,7 +67,10 @@ def parse(message_type: Any, wire: bytes) -> Any:
 
 
 def decode_quickly(wire: bytes) -> Decoded | None:
-    """None if it would take long enough to hold up other replies: a worker then calls `decode_checked`."""
+    """Decode a request on the event loop, if that is quick.
+
+    None means that it would hold up other replies: a worker then calls `decode_checked`.
+    """
     if len(wire) <= PARSED_AT_ONCE_BYTES:
         message = parse(service_pb2.ModelInferRequest, wire)
         return _decode(message, message.raw_input_contents)
@@ -103,7 +108,7 @@ def _decode(message: Any, raw: Sequence[bytes | memoryview]) -> Decoded:
 
 
 def _decode_request(message: Any, raw: Sequence[bytes | memoryview]) -> InferRequest:
-    """Its outputs are only those that the message names."""
+    """The request in a message, with only the outputs that the message names."""
     inputs = []
     raw_used = 0
     for entry in message.inputs:
@@ -169,7 +174,7 @@ def _describe(reply: Any, parameters: Mapping[str, Any], outputs: Sequence[Outpu
 
 
 def decode_parameters(parameters: Any) -> dict[str, Any]:
-    """Plain values, whichever field carries each. One with no value is None."""
+    """A map of parameters as plain values, whichever field carries each. One with no value is None."""
     plain = {}
     for key in parameters:
         parameter = parameters[key]

@@ -50,7 +50,10 @@ def _copy_of_socket(descriptor: int) -> socket.socket:
 
 
 def _endpoint(host: str, port: int) -> _Endpoint:
-    """gRPC listens on IPv6 sockets, and reports their IPv4 clients in IPv4's form."""
+    """An address and port in a form that can be compared.
+
+    gRPC listens on IPv6 sockets, and reports their IPv4 clients in IPv4's form.
+    """
     address = ipaddress.ip_address(host.partition("%")[0])
     if isinstance(address, ipaddress.IPv6Address) and address.ipv4_mapped:
         return address.ipv4_mapped, port

@@ -34,7 +34,10 @@ class InferCalls:
         self._undecoded = Budget(dataplane.settings.max_undecoded_bytes, "--grpc-max-input-size")
 
     async def infer(self, _requests: object, context: Context) -> bytes:
-        """gRPC cancels this task on a hang-up or a passed deadline, and `dataplane.wait` then cancels the job."""
+        """Answer one ModelInfer call.
+
+        gRPC cancels this task on a hang-up or a passed deadline, and `dataplane.wait` then cancels the request.
+        """
         reply = service_pb2.ModelInferResponse()
         try:
             inference = await self.begin(await self._reader.read(context), reply)

@@ -22,7 +22,10 @@ _READER_BYTES_PER_S = 16 * 2**20
 
 
 class Lane:
-    """The unread replies of one class of size. Large ones have their own, so small ones never wait for them."""
+    """A bound on the bytes of unread replies, of which each connection has a share.
+
+    Large replies have a budget of their own, so small ones never wait for them.
+    """
 
     def __init__(self, limit_bytes: int) -> None:
         self.limit_bytes = limit_bytes
@@ -34,6 +37,7 @@ class Lane:
         self._freed = asyncio.Event()
 
     def has_room(self, peer: str, cost_bytes: int) -> bool:
+        """Whether a reply fits both its connection's share and the whole budget."""
         return self._within_share(peer, cost_bytes) and self._within_limit(cost_bytes)
 
     @property
@@ -45,7 +49,10 @@ class Lane:
         )
 
     async def wait_for_room(self, peer: str, cost_bytes: int) -> None:
-        """Each connection has its own queue, so a reply that fits never waits behind another client's."""
+        """Wait until a reply fits.
+
+        Each connection has its own queue, so a reply that fits never waits behind another client's.
+        """
         async with self._turns.setdefault(peer, asyncio.Lock()):
             self.wanted[peer] = cost_bytes
             try:
@@ -56,10 +63,12 @@ class Lane:
                 del self.wanted[peer]
 
     def hold(self, peer: str, cost_bytes: int) -> None:
+        """Count bytes against the budget and against the connection's share."""
         self.held_bytes += cost_bytes
         self.held_by[peer] = self.held_by.get(peer, 0) + cost_bytes
 
     def free(self, peer: str, cost_bytes: int) -> None:
+        """Release bytes that `hold` counted, and wake the replies that wait for room."""
         self.held_bytes -= cost_bytes
         if left_bytes := self.held_by.pop(peer, 0) - cost_bytes:
             self.held_by[peer] = left_bytes
@@ -84,7 +93,7 @@ class _Leaving:
 
 
 class Outbox:
-    """Each reply from when it is handed to gRPC until it has left. A call has one such at a time."""
+    """Tracks each reply from when it is handed to gRPC until it has left. A call has one at a time."""
 
     def __init__(self, dataplane: DataPlane) -> None:
         self.small, self.large = Lane(MAX_UNSENT_SMALL_BYTES), Lane(MAX_UNSENT_BYTES)
@@ -94,9 +103,11 @@ class Outbox:
 
     @property
     def busy(self) -> bool:
+        """Whether any reply has yet to leave."""
         return bool(self._leaving)
 
     def lane_for(self, size_bytes: int) -> Lane:
+        """The budget that a reply of this size counts against."""
         return self.small if size_bytes <= SMALL_REPLY_BYTES else self.large
 
     async def wait_for_room(self, peer: str, lane: Lane, size_bytes: int) -> None:
@@ -117,11 +128,12 @@ class Outbox:
             lane.free(peer, _COPIES * size_bytes)
 
     def add(self, context: Context, lane: Lane, wire: bytes) -> None:
+        """Count a reply as unread until `remove` is called."""
         reply = self._leaving[context] = _Leaving(lane, context.peer(), _COPIES * len(wire))
         lane.hold(reply.peer, reply.held_bytes)
 
     def add_last(self, context: Context, lane: Lane, wire: bytes) -> bytes:
-        """For the reply that a unary call returns, which has left when the call's task ends."""
+        """Count the reply that a unary call returns, which has left when the call's task ends."""
         task = asyncio.current_task()
         assert task is not None
         self.add(context, lane, wire)
@@ -129,11 +141,15 @@ class Outbox:
         return wire
 
     def remove(self, context: Context) -> None:
+        """Stop counting a call's reply, which has left or been dropped."""
         reply = self._leaving.pop(context)
         reply.lane.free(reply.peer, reply.held_bytes)
 
     def sweep(self, step_s: float, port: int) -> None:
-        """Time is counted in sweeps, so a pause of the server is not held against its clients."""
+        """Let `step_s` pass, and close the connections that have left replies unread for too long.
+
+        Time is counted in sweeps, so a pause of the server is not held against its clients.
+        """
         stalled = set()
         for reply in self._leaving.values():
             reply.unread_s += step_s

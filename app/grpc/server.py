@@ -52,7 +52,7 @@ class GrpcServer:
 
 
 async def start_grpc(dataplane: DataPlane, address: str, port: int) -> GrpcServer:
-    """Port 0 picks a free one."""
+    """Start serving gRPC. Port 0 picks a free one."""
     settings = dataplane.settings
     # gRPC would log a failure, and not tell us why.
     with bind("grpc", address, port, reuse_port=settings.reuse_grpc_port) as trial:

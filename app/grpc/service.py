@@ -33,6 +33,7 @@ _LOG_FIELDS = {bool: "bool_param", int: "uint32_param", str: "string_param"}
 
 
 def handlers(calls: InferCalls, streams: Streams) -> list[grpc.GenericRpcHandler]:
+    """The handlers of Triton's inference service and of gRPC's health service."""
     dataplane = calls.dataplane
     restrictions = dataplane.settings.grpc_restrictions
     reader = MessageReader(
@@ -111,7 +112,7 @@ def _refuse_repository_name(request: Any) -> None:
 
 
 def _no_regions(dataplane: DataPlane, request: Any) -> dict[str, Any]:
-    """Listing all regions finds none; only naming one is refused."""
+    """List the shared memory regions, of which there are none. Naming one is refused."""
     return _refuse_region(dataplane, request) if request.name else {}
 
 

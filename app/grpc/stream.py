@@ -31,6 +31,7 @@ class Streams:
         self._open: set[_Stream] = set()
 
     async def infer(self, _requests: object, context: Context) -> None:
+        """Serve one ModelStreamInfer call until it ends or has stood idle for too long."""
         settings = self._settings
         if len(self._open) >= settings.max_streams:
             message = f"The server has {len(self._open)} streams open. Close one, or raise --grpc-max-streams"
@@ -50,6 +51,7 @@ class Streams:
             self._open.discard(stream)
 
     def sweep(self, step_s: float) -> None:
+        """Let `step_s` pass for the idle streams, and end those whose time is up."""
         for stream in self._open:
             if not stream.in_flight:
                 stream.idle_s += step_s
@@ -58,7 +60,10 @@ class Streams:
 
 
 class _Stream:
-    """Requests arrive in the order sent, and each is answered as it ends. An error ends only its request."""
+    """One open stream.
+
+    Requests arrive in the order sent, and each is answered as it ends. An error ends only its request.
+    """
 
     def __init__(self, calls: InferCalls, context: Context) -> None:
         self.lifetime = asyncio.timeout(None)
@@ -75,7 +80,7 @@ class _Stream:
                 pass
 
     async def _accept_next(self, answers: asyncio.TaskGroup) -> bool:
-        """False at the end of the stream. One message is decoded at a time, which keeps their order."""
+        """Read and submit one request; False at the end of the stream. One at a time keeps their order."""
         await self._room.acquire()
         wire = await self._context.read()
         if not isinstance(wire, bytes):

@@ -26,9 +26,10 @@ _STEP_S = 0.25  # time is counted in steps, so that a pause of the server is not
 
 
 class MessageReader:
-    """gRPC takes in a whole message once it is asked for, so calls take turns to ask.
+    """Reads the one message of each unary call, within the transfer timeout.
 
-    A turn ends after a while, so that stalled calls do not shut out the rest.
+    gRPC takes in a whole message once it is asked for, so calls take turns to ask. A turn ends after a while,
+    so that stalled calls do not shut out the rest.
     """
 
     def __init__(self, timeout_s: float) -> None:
@@ -36,6 +37,7 @@ class MessageReader:
         self._timeout_s = timeout_s
 
     async def read(self, context: Context) -> object:
+        """The call's message, or gRPC's end marker if it sent none."""
         reading = None
         try:
             async with self._turns:
@@ -78,6 +80,7 @@ def status_details(error: ServingError) -> str:
 
 
 async def refuse(context: Context, error: ServingError) -> NoReturn:
+    """End a call with the status code and message of `error`."""
     # gRPC keeps what it raises in a cycle, and our frames would keep the whole message with it.
     error.__traceback__ = error.__context__ = None
     await context.abort(_CODES.get(error.status, grpc.StatusCode.INTERNAL), status_details(error))

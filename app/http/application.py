@@ -34,7 +34,7 @@ from .routes.virtual import run_routes
 def create_app(
     dataplane: DataPlane, runs: RunTable, transfers: Transfers, metrics_port: int | None = None
 ) -> ASGIApp:
-    """Requests that come in on `metrics_port` reach /metrics and nothing else."""
+    """Build the HTTP application. Requests that come in on `metrics_port` reach /metrics and nothing else."""
     app = FastAPIOffline(
         title="prema",
         version=server_metadata()["version"],
@@ -80,7 +80,10 @@ def create_app(
 
 
 async def warm_up(app: ASGIApp) -> None:
-    """FastAPI builds its routes when a request first passes them, which would hold up live replies."""
+    """Send the application two requests before any client does.
+
+    FastAPI builds its routes when a request first passes them, which would hold up live replies.
+    """
 
     async def receive() -> Message:
         return {"type": "http.request"}

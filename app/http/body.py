@@ -29,6 +29,7 @@ class Body:
         self.size = sum(map(len, chunks))
 
     def read(self, start: int, end: int) -> bytes:
+        """The bytes from `start` up to `end`, joined."""
         parts = []
         for chunk in self._chunks:
             if end <= 0:
@@ -49,7 +50,10 @@ class BodyReader:
     async def read(
         self, headers: dict[bytes, bytes], receive: Receive, limit_bytes: int, advice: str
     ) -> Body:
-        """The body no longer counts once it is returned: to keep a large one past an `await`, hold it in `budget`."""
+        """Read one body of at most `limit_bytes`, and decompress it.
+
+        It no longer counts once it is returned: to keep a large one past an `await`, hold it in `budget`.
+        """
         # The HTTP parser has already refused a Content-Length that is not a number.
         _check_size(int(headers.get(b"content-length", 0)), limit_bytes, advice)
         chunks = []
@@ -90,6 +94,7 @@ def check_json_size(text: bytes) -> None:
 
 
 async def read_bytes(request: Request, advice: str, limit_bytes: int) -> bytes:
+    """The whole body of a FastAPI request. `advice` ends the error if it is too large."""
     reader: BodyReader = request.app.state.body_reader
     body = await reader.read(dict(request.scope["headers"]), request.receive, limit_bytes, advice)
     return body.read(0, body.size)
@@ -98,7 +103,10 @@ async def read_bytes(request: Request, advice: str, limit_bytes: int) -> bytes:
 async def read_json(
     request: Request, schema: type[_Schema], advice: str, limit_bytes: int = 2**20
 ) -> _Schema:
-    """Whatever the Content-Type, since Triton's clients send none. An empty body is an empty object."""
+    """The body as `schema`, where an empty body is an empty object.
+
+    Content-Type is ignored, since Triton's clients send none.
+    """
     body = await read_bytes(request, advice, limit_bytes)
     try:
         return schema.model_validate_json(body.removeprefix(codecs.BOM_UTF8).strip() or b"{}")
@@ -109,7 +117,7 @@ async def read_json(
 
 
 def _decompress(chunks: list[bytes], encoding: bytes, limit_bytes: int) -> Body:
-    """Stops one byte past the limit."""
+    """Decompress a body, stopping one byte past the limit."""
     if encoding not in _ZLIB_WINDOW_BITS:
         raise UnsupportedError("Unsupported compression type. Use gzip or deflate")
     stream = zlib.decompressobj(_ZLIB_WINDOW_BITS[encoding])

@@ -43,7 +43,10 @@ class Signature(NamedTuple):
 
 
 def decode_quickly(model: Model, body: Body, header_length: bytes | None) -> InferRequest | None:
-    """None if it would take long enough to hold up other replies: a worker then calls `decode_checked`."""
+    """Decode a request on the event loop, if that is quick.
+
+    None means that it would hold up other replies: a worker then calls `decode_checked`.
+    """
     if body.size <= PARSED_AT_ONCE_BYTES:
         return decode_request(model, body, header_length)
     if header_length is None or _json_length(header_length, body.size) > PARSED_AT_ONCE_BYTES:
@@ -58,7 +61,10 @@ def decode_checked(model: Signature, body: Body, header_length: bytes | None) ->
 
 
 def decode_request(model: Model | Signature, body: Body, header_length: bytes | None) -> InferRequest:
-    """`header_length` is the value of Inference-Header-Content-Length, if it was sent."""
+    """Decode a body in any of Triton's three encodings.
+
+    `header_length` is the value of Inference-Header-Content-Length, if it was sent.
+    """
     json_bytes = body.size if header_length is None else _json_length(header_length, body.size)
     if header_length is not None and json_bytes == 0:
         return _decode_raw(model, body)

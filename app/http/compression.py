@@ -10,7 +10,10 @@ _LARGE_BYTES = 2**17
 
 @functools.lru_cache(maxsize=64)
 def choose_encoding(accepted: bytes) -> bytes | None:
-    """Triton's rule: the highest q, and the first of equals. None means uncompressed."""
+    """The encoding that Accept-Encoding asks for, or None for uncompressed.
+
+    As in Triton, the highest q wins, and the first of equals.
+    """
     best, best_quality = None, 0.0
     for entry in accepted.lower().split(b","):
         name, _, weight = (part.strip() for part in entry.partition(b";"))
@@ -24,6 +27,7 @@ def choose_encoding(accepted: bytes) -> bytes | None:
 
 
 async def compress(plain: bytes, encoding: bytes) -> bytes:
+    """Compress a reply with gzip or deflate."""
     if len(plain) > _LARGE_BYTES:  # it would hold up other replies
         return await asyncio.to_thread(_compress, plain, encoding)
     return _compress(plain, encoding)

@@ -34,7 +34,10 @@ _MAX_READ_AHEAD_REQUESTS = 1_000
 
 
 class Transfers:
-    """Each transfer has some seconds of patience. Time uses them up, and bytes moved win them back."""
+    """The requests that are still arriving and the replies that are still leaving, over all connections.
+
+    Each transfer has some seconds of patience. Time uses them up, and bytes moved win them back.
+    """
 
     def __init__(self, timeout_s: float) -> None:
         self.timeout_s = timeout_s
@@ -45,14 +48,18 @@ class Transfers:
 
     @property
     def unfinished_bodies(self) -> int:
-        """Handlers that only wait for the rest of their request."""
+        """The number of handlers that only wait for the rest of their request."""
         return sum(not connection.in_head for connection in self.arriving)
 
     def topped_up(self, patience_s: float, moved_bytes: int) -> float:
+        """A transfer's patience once it has moved `moved_bytes` more."""
         return min(patience_s + moved_bytes / SLOWEST_BYTES_PER_S, self.timeout_s)
 
     def sweep(self, step_s: float) -> None:
-        """Time is counted in sweeps, so a pause of the server is not held against its clients."""
+        """Let `step_s` pass, and end the transfers that have run out of patience.
+
+        Time is counted in sweeps, so a pause of the server is not held against its clients.
+        """
         for connection in list(self.arriving):
             if not (connection.flow.read_paused or connection.pipeline):
                 self.arriving[connection] -= step_s
@@ -70,6 +77,7 @@ class Transfers:
                 connection.transport.abort()
 
     def end_all(self) -> None:
+        """End every unfinished transfer, because the server is stopping."""
         for connection in list(self.arriving):
             connection.refuse(503, "The server stopped before the request had arrived")
         for connection in list(self.leaving):
@@ -77,9 +85,10 @@ class Transfers:
 
     @contextlib.asynccontextmanager
     async def room_for_large_reply(self, size_bytes: int) -> AsyncIterator[None]:
-        """Large replies are made one at a time, and only as fast as clients read them.
+        """Wait for a turn to make a large reply.
 
-        The smallest have a queue and a limit of their own, which a few huge replies cannot fill.
+        They are made one at a time, and only as fast as clients read them. The smallest have a queue and a
+        limit of their own, which a few huge replies cannot fill.
         """
         small = size_bytes <= SMALL_REPLY_BYTES
         async with self._small_turn if small else self._large_turn:
@@ -125,13 +134,16 @@ class Connection(UpgradeDecliningProtocol):
 
     @property
     def in_head(self) -> bool:
+        """Whether a request's line or headers are still arriving."""
         return self.scope is not None and (self.cycle is None or self.cycle.scope is not self.scope)
 
     def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
+        """Start the idle timer, which uvicorn starts only after a first reply."""
         super().connection_made(transport)
         self._close_if_left_idle()
 
     def connection_lost(self, exc: Exception | None) -> None:
+        """Forget the connection's transfers, and tell its handler that the client has gone."""
         self._stop_watching()
         self._transfers.leaving.pop(self, None)
         self._unset_keepalive_if_required()  # after a reset, uvicorn's timer would hold us for an hour
@@ -139,6 +151,7 @@ class Connection(UpgradeDecliningProtocol):
         super().connection_lost(exc)
 
     def data_received(self, data: bytes) -> None:
+        """Parse `data`, and watch any request that it leaves unfinished."""
         body_bytes = len(self.cycle.body) if self._unfinished and self.cycle else 0
         before = self.cycle
         super().data_received(data)
@@ -165,11 +178,13 @@ class Connection(UpgradeDecliningProtocol):
             self._stop_watching()
 
     def on_headers_complete(self) -> None:
+        """Note the request as the one being answered, unless it waits behind another."""
         super().on_headers_complete()
         if not self.pipeline:
             self._answering = self.cycle
 
     def on_response_complete(self) -> None:
+        """Move on to the next pipelined request, if any."""
         if self.pipeline:
             self._answering = self.pipeline[-1][0]
         elif self._read_ahead_bytes:
@@ -179,19 +194,23 @@ class Connection(UpgradeDecliningProtocol):
         super().on_response_complete()
 
     def pause_writing(self) -> None:
+        """Start watching a reply that the client has yet to read."""
         super().pause_writing()
         self._transfers.leaving[self] = self._transfers.timeout_s, self.transport.get_write_buffer_size()
 
     def resume_writing(self) -> None:
+        """Stop watching the reply, since the client has caught up."""
         super().resume_writing()
         self._transfers.leaving.pop(self, None)
 
     def send_400_response(self, msg: str) -> None:
+        """Refuse malformed HTTP in JSON, like every other error."""
         self.refuse(
             400, "this is not a well-formed HTTP/1.1 request. gRPC has its own port, and TLS has none"
         )
 
     def refuse(self, status: int, message: str) -> None:
+        """Send an error without going through the application, and close the connection."""
         self._stop_watching()
         if not self.transport.is_closing():
             body = orjson.dumps({"error": message})
@@ -212,7 +231,10 @@ class Connection(UpgradeDecliningProtocol):
             self._answering.message_event.set()
 
     def _read_ahead(self, size_bytes: int) -> None:
-        """uvicorn stops reading at a pipelined request, but a hang-up shows only after all that was sent."""
+        """Keep reading past a pipelined request, within the limits.
+
+        uvicorn stops reading there, but a hang-up shows only after all that was sent.
+        """
         transfers = self._transfers
         self._read_ahead_bytes += size_bytes
         transfers.read_ahead_bytes += size_bytes

@@ -127,7 +127,10 @@ class InferRoute:
 
 
 async def _reply(body: bytes, json_bytes: int | None, headers: dict[bytes, bytes]) -> tuple[_Headers, bytes]:
-    """`json_bytes` is None unless binary tensors follow the JSON. `headers` are the request's."""
+    """A reply's headers and body, compressed if the request's `headers` ask for that.
+
+    `json_bytes` is None unless binary tensors follow the JSON.
+    """
     reply_headers = [_JSON] if json_bytes is None else [_BINARY, (_HEADER_LENGTH, b"%d" % json_bytes)]
     if (accepted := headers.get(b"accept-encoding")) and (encoding := choose_encoding(accepted)):
         reply_headers.append((b"content-encoding", encoding))

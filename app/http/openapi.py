@@ -40,7 +40,10 @@ is laid out the same way. A length of 0 makes the whole body the model's only in
 
 
 def describe(app: FastAPI, models: Iterable[Model]) -> dict[str, Any]:
-    """Every example in the document runs, against one of `models`: if possible, one whose replies can be read."""
+    """Build the OpenAPI document.
+
+    Every example in it runs, against one of `models`: if possible, one whose replies can be read.
+    """
     model = max(models, key=_replies_in_json)
     document = FastAPI.openapi(app)
     paths, components = document["paths"], document["components"]["schemas"]
@@ -105,6 +108,7 @@ def _infer_path(model: Model, operation_id: str, path_parameters: list[str]) -> 
 
 
 def example_shape(model: Model) -> list[str | int]:
+    """A [model, batch, input length, output length] that the model takes."""
     if model.lengths is None:
         return [model.name, 1, 0, 0]
     length = _example_length(model)
@@ -120,6 +124,7 @@ def _replies_in_json(model: Model) -> bool:
 
 
 def example_request(model: Model) -> dict[str, Any]:
+    """A small inference request that the model accepts."""
     parameters: dict[str, Any] = {"priority": 1}
     if not _replies_in_json(model):
         parameters["binary_data_output"] = True

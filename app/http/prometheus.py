@@ -24,12 +24,16 @@ _Samples = Iterable[tuple[dict[str, str], float]]
 
 
 class _Reading(NamedTuple):
+    """Each NPU's totals at one instant."""
+
     wall_s: float
     cycle: int
     usage: list[Counter[str]]
 
 
 class Metrics(Collector):
+    """Turns the server's counters into Prometheus metrics at each scrape."""
+
     def __init__(self, dataplane: DataPlane) -> None:
         self._dataplane = dataplane
         self._statistics = dataplane.statistics
@@ -38,9 +42,11 @@ class Metrics(Collector):
         self._registry.register(self)
 
     def render(self) -> bytes:
+        """The body of a reply to /metrics."""
         return _ADDED_SUFFIX.sub(rb"\1 ", generate_latest(self._registry))
 
     def collect(self) -> Iterator[Metric]:
+        """Every metric family, as it is now."""
         yield from self._of_models()
         yield from self._of_npus()
         yield from self._of_priorities()

@@ -14,6 +14,8 @@ Count = Annotated[int, Field(ge=0)]
 
 
 class Error(BaseModel):
+    """The body of every error reply."""
+
     error: str
 
 
@@ -23,32 +25,42 @@ def errors(meanings: dict[int, str]) -> dict[int | str, dict[str, Any]]:
 
 
 def json_body(schema: type[BaseModel], example: dict[str, Any]) -> dict[str, Any]:
-    """For the `openapi_extra` of a route that reads its own body."""
+    """The `openapi_extra` that describes the body of a route which reads its own."""
     content = {"schema": schema.model_json_schema(), "example": example}
     return {"requestBody": {"content": {"application/json": content}}}
 
 
 class ServerMetadata(BaseModel):
+    """The server's name, version and protocol extensions."""
+
     name: str
     version: str
     extensions: list[str]
 
 
 class Live(BaseModel):
+    """The answer to a liveness probe."""
+
     live: bool
 
 
 class Ready(BaseModel):
+    """The answer to a readiness probe."""
+
     ready: bool
 
 
 class TensorMetadata(BaseModel):
+    """A tensor's name, datatype and shape."""
+
     name: str
     datatype: str
     shape: list[int] = Field(description="-1 is a variable axis, such as the batch.")
 
 
 class ModelMetadata(BaseModel):
+    """A model's versions, inputs and outputs."""
+
     name: str
     versions: list[str]
     platform: str
@@ -57,11 +69,15 @@ class ModelMetadata(BaseModel):
 
 
 class InputParameters(BaseModel):
+    """How an input's contents are sent, if not in `data`."""
+
     shape_only: bool = Field(False, description="The input needs no data.")
     binary_data_size: Count = Field(0, description="Its bytes follow the JSON, in place of `data`.")
 
 
 class InferInput(BaseModel):
+    """One input tensor of a request."""
+
     name: str
     datatype: str
     shape: list[Count] = Field(max_length=MAX_RANK)
@@ -70,16 +86,22 @@ class InferInput(BaseModel):
 
 
 class OutputParameters(BaseModel):
+    """The form in which an output is returned."""
+
     binary_data: bool = False
     classification: Count = Field(0, description="Return this many top `value:index` strings.")
 
 
 class InferOutputRequest(BaseModel):
+    """An output that a request asks for."""
+
     name: str
     parameters: OutputParameters = Field(default_factory=OutputParameters.model_construct)
 
 
 class RequestParameters(BaseModel):
+    """How a request is scheduled and answered."""
+
     priority: Count = Field(0, description="1 is the most urgent; 0 means the default.")
     priority_name: Literal["", "high", "medium", "low"] = Field("", description="In place of `priority`.")
     timeout: Count = Field(0, description="Longest wait to start, in virtual microseconds.")
@@ -89,6 +111,8 @@ class RequestParameters(BaseModel):
 
 
 class InferRequest(BaseModel):
+    """An inference request."""
+
     id: str = Field("", max_length=MAX_ID_LENGTH)
     inputs: list[InferInput]
     outputs: list[InferOutputRequest] = Field(default_factory=list, description="Default: all.")
@@ -96,7 +120,7 @@ class InferRequest(BaseModel):
 
 
 class ReplyParameters(BaseModel):
-    """Times are virtual."""
+    """How the request was served. Times are virtual."""
 
     arrival_ns: int = Field(description="Since the server started.")
     latency_ns: int
@@ -113,10 +137,14 @@ class ReplyParameters(BaseModel):
 
 
 class InferOutput(TensorMetadata):
+    """One output tensor of a reply."""
+
     data: list[Any] = Field(description="Flat, and made up.")
 
 
 class InferReply(BaseModel):
+    """The reply to an inference request that succeeded."""
+
     id: str = ""
     model_name: str
     model_version: str
@@ -125,6 +153,8 @@ class InferReply(BaseModel):
 
 
 class NpuModel(BaseModel):
+    """The batches, lengths and priorities that a model takes."""
+
     name: str
     max_batch_size: int = Field(description="0 if its tensors have no batch axis.")
     max_input_length: int
@@ -135,6 +165,8 @@ class NpuModel(BaseModel):
 
 
 class QuoteRequest(BaseModel, strict=True):
+    """The sizes of the requests to be timed."""
+
     shapes: list[tuple[str, Count, Count, Count]] = Field(
         max_length=MAX_QUOTE_SHAPES, description="Each [model, batch, input_length, output_length]."
     )
@@ -145,11 +177,15 @@ class QuoteRequest(BaseModel, strict=True):
 
 
 class Quote(BaseModel):
+    """The isolated and predicted time of each shape, in the order asked."""
+
     isolated_ns: list[int]
     predicted_ns: list[int]
 
 
 class Task(BaseModel):
+    """An unfinished task, as the scheduler sees it. Times are virtual."""
+
     id: int
     model: str
     priority: int
@@ -162,5 +198,7 @@ class Task(BaseModel):
 
 
 class TaskTable(BaseModel):
+    """The scheduler's unfinished tasks."""
+
     tasks: list[Task]
     truncated: bool = Field(description="More tasks exist than are listed.")

@@ -14,6 +14,7 @@ class UpgradeDecliningProtocol(HttpToolsProtocol):
     """
 
     def data_received(self, data: bytes) -> None:
+        """Parse `data`, reading any request to upgrade a second time without that header."""
         self._unset_keepalive_if_required()
         try:
             rest = self._parse(data)
@@ -27,10 +28,12 @@ class UpgradeDecliningProtocol(HttpToolsProtocol):
             self.send_400_response(str(error))
 
     def on_headers_complete(self) -> None:
+        """Start the request, unless this is the reading that is dropped."""
         if not self.parser.should_upgrade():
             super().on_headers_complete()
 
     def on_message_complete(self) -> None:
+        """End the request's body, unless this is the reading that is dropped."""
         if not self.parser.should_upgrade():
             super().on_message_complete()
 

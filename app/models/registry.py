@@ -20,7 +20,10 @@ _UNLOADED = "unloaded"
 
 
 class Registry:
-    """Files are read in a thread, but the tables change only on the event loop. Versions are text, ascending."""
+    """The models being served, by name and version.
+
+    Files are read in a thread, but the tables change only on the event loop. Versions are text, ascending.
+    """
 
     def __init__(self, models: Mapping[str, Model], settings: ServerSettings | None = None) -> None:
         self._settings = settings or ServerSettings(SimConfig())
@@ -36,7 +39,7 @@ class Registry:
 
     @classmethod
     def open(cls, settings: ServerSettings) -> Self:
-        """With the models that are served from the start."""
+        """A registry with the models that are served from the start."""
         registry, mode = cls({}, settings), settings.model_control_mode
         if settings.startup_models and mode != "explicit":
             raise InputError("--load-model needs --model-control-mode=explicit.")
@@ -60,9 +63,11 @@ class Registry:
         return registry
 
     def names(self) -> list[str]:
+        """The names of the models being served."""
         return list(self._served)
 
     def versions(self, name: str) -> list[str]:
+        """A model's served versions, lowest first."""
         return list(self._served.get(name, ()))
 
     def models(self) -> Iterator[Model]:
@@ -70,7 +75,7 @@ class Registry:
         return (model for versions in self._served.values() for model in versions.values())
 
     def find(self, name: str, version: str | None = None) -> Model:
-        """With no version, the highest."""
+        """A served model, at its highest version unless one is named. Raises if there is none."""
         if versions := self._served.get(name):
             if not version:
                 return next(reversed(versions.values()))
@@ -79,10 +84,14 @@ class Registry:
         raise self._absence(name, version)
 
     def is_ready(self, name: str, version: str | None = None) -> bool:
+        """Whether a model is served, at `version` if one is named."""
         return name in self._served and (not version or _plain(version) in self._served[name])
 
     def index(self, ready_only: bool = False) -> list[dict[str, str]]:
-        """As in Triton, a model that nobody has tried to load has only a name."""
+        """Triton's repository index: each model and version, with its state.
+
+        As in Triton, a model that nobody has tried to load has only a name.
+        """
         try:
             found = [] if ready_only else list(self._sources.scan())
         except InputError as error:
@@ -92,7 +101,7 @@ class Registry:
         return [row for row in rows if not ready_only or row.get("state") == "READY"]
 
     async def load(self, name: str, config_json: str | None = None) -> None:
-        """Load or reload. If that fails, what was served stays served."""
+        """Load or reload a model. If that fails, what was served stays served."""
         self._require_explicit()
         async with self._lock:
             source = None
@@ -105,7 +114,7 @@ class Registry:
                 raise BadRequestError(f"failed to load '{name[:200]}': {error}") from None
 
     async def unload(self, name: str) -> None:
-        """Requests that were accepted still finish: each holds its own model."""
+        """Stop serving a model. Requests that were accepted still finish: each holds its own model."""
         self._require_explicit()
         async with self._lock:
             self._install(name, [])

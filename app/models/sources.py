@@ -15,6 +15,8 @@ logger = logging.getLogger(__name__)
 
 
 class ModelSources:
+    """Finds and reads the models that the settings make available."""
+
     def __init__(self, settings: ServerSettings) -> None:
         self._settings = settings
         self._logged: dict[str, set[str]] = {}
@@ -60,7 +62,7 @@ class ModelSources:
 
 
 def fingerprint(source: Path | Model) -> Hashable:
-    """Changes when anything in a model's folder does."""
+    """A value that changes when anything in a model's folder does."""
     if isinstance(source, Model):
         return source
     entries = set()

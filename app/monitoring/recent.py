@@ -16,6 +16,7 @@ class RecentSpans:
         self.count = 0
 
     def record(self, span: Span) -> None:
+        """Keep a span that has ended, dropping the oldest if there is no room."""
         self._spans.append(span)
         self.count += 1
 

@@ -11,7 +11,10 @@ _KEPT_BITS = 8  # of a latency, for percentiles: under 1% apart, and 128 bins to
 
 
 class Histogram:
-    """`counts[i]` is the values above bound i - 1 and up to bound i; the last is those above all."""
+    """Counts of values in fixed buckets, with their sum and the largest.
+
+    `counts[i]` is the values above bound i - 1 and up to bound i; the last is those above all.
+    """
 
     __slots__ = ("bounds", "counts", "largest", "total")
 
@@ -21,6 +24,7 @@ class Histogram:
         self.total = self.largest = 0.0
 
     def add(self, value: float) -> None:
+        """Count one value."""
         self.counts[bisect_left(self.bounds, value)] += 1
         self.total += value
         if value > self.largest:
@@ -28,6 +32,8 @@ class Histogram:
 
 
 class PriorityCounters:
+    """The counts, latencies and slowdowns of one priority's requests."""
+
     def __init__(self) -> None:
         self.ok = self.failed = self.late = 0
         self.latency_s = Histogram(LATENCY_BOUNDS_S)
@@ -36,14 +42,16 @@ class PriorityCounters:
 
     @property
     def requests(self) -> int:
+        """The number of requests that have ended."""
         return self.ok + self.failed
 
     @property
     def violations(self) -> int:
-        """A request that did not succeed violates its SLA."""
+        """The number of requests that were late or did not succeed."""
         return self.late + self.failed
 
     def add_success(self, latency_ns: int, slowdown: float, late: bool) -> None:
+        """Count a request that succeeded."""
         self.ok += 1
         self.late += late
         self.latency_s.add(latency_ns / 1e9)
@@ -52,7 +60,7 @@ class PriorityCounters:
         self._bins_ns[latency_ns | ((1 << latency_ns.bit_length()) - 1) >> _KEPT_BITS] += 1
 
     def report(self) -> dict[str, Any]:
-        """No data is None, never 0."""
+        """The figures as /v2/npu/sla gives them. No data is None, never 0."""
         ok, requests = self.ok, self.requests
         return {
             "requests": requests,

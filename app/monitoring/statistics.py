@@ -23,6 +23,8 @@ _REASONS = {"rejected": "REJECTED", "timeout": "REJECTED", "cancelled": "CANCELE
 
 
 class ModelCounters:
+    """The totals of one version of a model. Durations are virtual."""
+
     def __init__(self) -> None:
         self.successes = self.items = self.latency_ns = self.compute_ns = 0
         self.failed = self.failed_ns = 0
@@ -33,6 +35,8 @@ class ModelCounters:
 
 
 class Statistics:
+    """Counts the engine's results by model and by priority, and reports them."""
+
     def __init__(self, settings: ServerSettings, registry: Registry) -> None:
         self._registry = registry
         self._sla_factor = settings.config.sla_factor
@@ -42,7 +46,7 @@ class Statistics:
         self.follow_registry()
 
     def follow_registry(self) -> None:
-        """A version's counters last for as long as it is served."""
+        """Start counters for the versions that are newly served, and drop those of versions that are not."""
         keys = [(model.name, model.version) for model in self._registry.models()]
         self.by_model = {key: self.by_model.get(key) or ModelCounters() for key in keys}
 
@@ -107,6 +111,7 @@ class Statistics:
         return {"model_stats": [self._model_report(*key) for key in keys]}
 
     def sla_report(self) -> dict[str, Any]:
+        """The SLA factor, and each priority's latency and violations."""
         by_priority = {name: counters.report() for name, counters in self.by_priority.items()}
         return {"sla_factor": self._sla_factor, "by_priority": by_priority}
 

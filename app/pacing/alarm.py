@@ -17,14 +17,19 @@ _LONGEST_WAIT_NS = 3600 * 10**9  # keeps any wait inside the timers' ranges
 
 
 class Alarm(Protocol):
+    """A timer that calls one function once, after a wait on the wall clock."""
+
     def set(self, wait_ns: int, ring: Callable[[], None]) -> None:
-        """Replace any earlier setting. It may ring early, so `ring` must check the time."""
+        """Call `ring` after `wait_ns`, in place of any earlier setting.
+
+        It may ring early, so `ring` must check the time.
+        """
 
     def close(self) -> None: ...
 
 
 class LoopAlarm:
-    """The portable alarm."""
+    """The portable alarm, on the event loop's own timers."""
 
     def __init__(self) -> None:
         self._timer: asyncio.TimerHandle | None = None
@@ -40,6 +45,8 @@ class LoopAlarm:
 
 
 class TimerfdAlarm:
+    """Linux's alarm, which is accurate to well under a millisecond."""
+
     def __init__(self) -> None:
         self._libc = ctypes.CDLL(None, use_errno=True)
         flags = os.O_NONBLOCK | os.O_CLOEXEC
@@ -67,6 +74,7 @@ class TimerfdAlarm:
 
 
 def best_alarm() -> Alarm:
+    """The most accurate alarm that this system has."""
     if sys.platform == "linux":
         with contextlib.suppress(OSError, AttributeError):
             return TimerfdAlarm()

@@ -9,6 +9,8 @@ from .alarm import Alarm
 
 
 class Clock(Protocol):
+    """The source of virtual time for a live engine."""
+
     def now_ns(self) -> int:
         """Virtual nanoseconds since the start. Never decreases."""
 
@@ -22,7 +24,7 @@ class Clock(Protocol):
 
 
 class PacedClock:
-    """Runs at `speed` times the wall clock.
+    """A clock that runs at `speed` times the wall clock.
 
     Every time is worked out from the one start instant, in whole numbers, so errors never add up.
     The wall clock is `perf_counter`, because on Windows `monotonic` steps by 15.6 ms. An alarm is only
@@ -50,7 +52,7 @@ class PacedClock:
 
 
 class JumpingClock:
-    """Never waits: stands still until asked for a later time, and is then there."""
+    """A clock that never waits: it stands still until asked for a later time, and is then there."""
 
     def __init__(self) -> None:
         self._now_ns = 0

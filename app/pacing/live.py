@@ -74,6 +74,7 @@ class LiveEngine:
 
     @property
     def unfinished(self) -> int:
+        """The number of accepted requests that have yet to end."""
         return len(self._waiting)
 
     @property
@@ -82,11 +83,11 @@ class LiveEngine:
         return self._latest_ns
 
     def work_for(self, request: Request) -> Work:
-        """The work that a request is if it arrives next."""
+        """The work that a request would be given if it arrived next."""
         return self._engine.work_for(request, self.arrivals)
 
     def submit(self, request: Request) -> Ticket:
-        """The request arrives now, whatever its own `arrival_ns`."""
+        """Accept a request as arriving now, whatever its own `arrival_ns`."""
         self._latest_ns = arrival_ns = max(self._clock.now_ns(), self._latest_ns + 1)
         try:
             if self._broken:
@@ -120,6 +121,7 @@ class LiveEngine:
         return self._engine.now_cycle, self._usage_totals()
 
     def stall(self, npu_index: int, duration_ms: float) -> None:
+        """Stop one NPU from now, for `duration_ms` of virtual time."""
         self._advance()
         now, cycles = (
             self._hardware.ns_to_cycles(self._latest_ns),
@@ -140,7 +142,10 @@ class LiveEngine:
         self._replace_engine(config)
 
     def forget_timings(self) -> None:
-        """Remembered timings keep their models alive. Work in hand may add more, so they go again once idle."""
+        """Drop the remembered timings, which keep unloaded models alive.
+
+        Unfinished requests may add more, so they are dropped again once the engine is idle.
+        """
         self.costs.forget()
         self._timings_stale = bool(self._waiting)
 
@@ -150,6 +155,7 @@ class LiveEngine:
         self._drop_all(error)
 
     def close(self) -> None:
+        """Release the clock."""
         self._clock.close()
 
     def _catch_up_soon(self) -> None:
@@ -188,7 +194,10 @@ class LiveEngine:
             return None
 
     def _restart(self, error: Exception) -> ServingError:
-        """The engine's state is unknown after an exception: fail its requests, so that none hangs."""
+        """Fail every unfinished request, so that none hangs, and start a new engine.
+
+        The old one's state is unknown after an exception.
+        """
         message = f"The scheduler failed, and its unfinished requests were dropped: {error}"
         self.failures += 1
         if time.monotonic() - self._logged_s >= _QUIET_S:

@@ -25,7 +25,10 @@ _pickles: WeakKeyDictionary[Model, bytes] = WeakKeyDictionary()
 
 
 class RunProcess:
-    """One thread does all the talking, so calls are taken whole and in turn even if their clients hang up."""
+    """A child process that holds one `VirtualRun`, started at the first call.
+
+    One thread does all the talking, so calls are taken whole and in turn even if their clients hang up.
+    """
 
     def __init__(self, config: SimConfig, seed: int) -> None:
         self._opening = (config, seed)
@@ -36,6 +39,7 @@ class RunProcess:
 
     @property
     def failed(self) -> bool:
+        """Whether the process or its engine has failed, so that every call now raises."""
         return self._failure is not None
 
     async def call(self, method: str, arguments: tuple[object, ...], models: Mapping[str, Model]) -> bytes:
@@ -43,6 +47,7 @@ class RunProcess:
         return await asyncio.wrap_future(self._thread.submit(self._call, method, arguments, models))
 
     def close(self) -> None:
+        """Kill the process, without waiting for it."""
         self._closed = True
         if self._process is not None:
             self._process.kill()

@@ -27,7 +27,10 @@ _CHUNK_FORM = (
 
 
 class VirtualRun:
-    """A call that raises a `ServingError` has taken no arrival. `fetch_model` is asked once for each name."""
+    """A simulation that a client feeds with chunks of arrivals, and that never waits on the wall clock.
+
+    A call that raises a `ServingError` has taken no arrival. `fetch_model` is asked once for each name.
+    """
 
     def __init__(self, config: SimConfig, seed: int, fetch_model: Callable[[str], Model]) -> None:
         self._engine = Engine(config, seed=seed)
@@ -40,6 +43,10 @@ class VirtualRun:
         self._kept_bytes = self._next_chunk = self._outstanding = 0
 
     def chunk(self, number: int, body: bytes) -> bytes:
+        """Accept a chunk of arrivals, and return the JSON of requests that have ended.
+
+        A chunk that is sent again gets the same answer.
+        """
         chunk = _parse(body)
         digest = hashlib.sha256(chunk.model_dump_json().encode()).digest()
         if number < self._next_chunk:
@@ -54,6 +61,7 @@ class VirtualRun:
         return answer
 
     def finish(self, page: int) -> bytes:
+        """Run until nothing is left, and return one page of the remaining results as JSON."""
         last_page = max(self._outstanding - 1, 0) // limits.PAGE_ROWS
         if page > last_page:
             raise BadRequestError(f"There is no page {page}: give 0 to {last_page}.")
@@ -63,7 +71,10 @@ class VirtualRun:
         return self._answer(jobs, next_page=page + 1 if page < last_page else None)
 
     def quote(self, shapes: list[tuple[str, int, int, int]]) -> bytes:
-        """By the models as they are served now, which this does not hold on to."""
+        """The isolated and predicted time of each shape, as JSON.
+
+        The models are fetched afresh and not kept, so the times are of those being served now.
+        """
         fetch_model, to_ns = cache(self._fetch_model), self._engine.config.hardware.cycles_to_ns
         isolated_ns, predicted_ns = [], []
         for index, (name, *sizes) in enumerate(shapes):

@@ -12,6 +12,8 @@ _Duration = Annotated[float, Field(ge=0, le=_MAX_TIME_NS / 1e6)]
 
 
 class NewRun(BaseModel, strict=True, extra="forbid"):
+    """The id and configuration of a run to create."""
+
     id: str | None = Field(
         None, pattern=r"^[A-Za-z0-9_-]{1,64}$", description="Choose one, and the call is safe to repeat."
     )
@@ -21,6 +23,8 @@ class NewRun(BaseModel, strict=True, extra="forbid"):
 
 
 class RunInfo(BaseModel):
+    """A run's id and whole configuration."""
+
     id: str
     config: dict[str, Any]
 
@@ -47,15 +51,19 @@ class Arrival(BaseModel, strict=True, extra="forbid", allow_inf_nan=False):
 
 
 class Chunk(BaseModel, strict=True, extra="forbid"):
+    """The next arrivals of a run."""
+
     requests: list[Arrival] = Field(max_length=MAX_CHUNK_ROWS, description="In order of arrival.")
 
 
 class Finish(BaseModel, strict=True, extra="forbid"):
+    """The page of remaining results that is wanted, from 0."""
+
     page: _Count = 0
 
 
 class Result(BaseModel):
-    """Times are virtual. What a request that did not succeed lacks is null."""
+    """How one request ended. Times are virtual. What a request that did not succeed lacks is null."""
 
     row: int = Field(description="Its place among all the run's arrivals, from 0.")
     id: str
@@ -70,11 +78,15 @@ class Result(BaseModel):
 
 
 class ChunkReply(BaseModel):
+    """The answer to a chunk of arrivals."""
+
     results: list[Result] = Field(description="Requests that have ended, and that no earlier chunk gave.")
     outstanding: int = Field(description="Requests whose results are still to come.")
     next_chunk: int
 
 
 class FinishReply(BaseModel):
+    """One page of the results that no chunk gave."""
+
     results: list[Result]
     next_page: int | None = Field(description="Null on the last page.")

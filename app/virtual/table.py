@@ -29,6 +29,8 @@ class _Run:
 
 
 class RunTable:
+    """The virtual-clock runs that exist, by id. A run that is left unused expires."""
+
     def __init__(self, dataplane: DataPlane, now_s: Callable[[], float] = time.monotonic) -> None:
         self._dataplane = dataplane
         self._now_s = now_s
@@ -38,6 +40,7 @@ class RunTable:
         self._sweep: asyncio.TimerHandle | None = None
 
     def create(self, asked: NewRun) -> RunInfo:
+        """Create a run, or find the one that has the same id and config."""
         self._expire()
         name = asked.id or uuid.uuid4().hex
         if name in self._runs:
@@ -59,13 +62,16 @@ class RunTable:
         return info
 
     def info(self, name: str) -> RunInfo:
+        """A run's id and configuration. Asking puts off its expiry."""
         return self._use(name).info
 
     def everything(self) -> list[RunInfo]:
+        """Every run's id and configuration. Listing them does not put off their expiry."""
         self._expire()
         return [run.info for run in self._runs.values()]
 
     async def call(self, name: str, method: str, *arguments: object) -> bytes:
+        """Call a method of a run's `VirtualRun`, in its process, and return the JSON answer."""
         run, registry = self._use(name), self._dataplane.registry
         models = {model.name: model for model in registry.models()}  # versions rise, so the highest stays
         try:
@@ -78,7 +84,10 @@ class RunTable:
             run.used_s = self._now_s()
 
     async def quote(self, shapes: list[tuple[str, int, int, int]]) -> bytes:
-        """Thousands of prices in the server's own memory would lengthen its garbage collections."""
+        """The isolated and predicted time of each shape, as JSON, worked out in another process.
+
+        Thousands of timings in the server's own memory would lengthen its garbage collections.
+        """
         models = {name: self._dataplane.registry.find(name) for name in {shape[0]: None for shape in shapes}}
         self._priced_s = self._now_s()
         if self._pricer is None or self._pricer.failed:
@@ -89,10 +98,12 @@ class RunTable:
         return await pricer.call("quote", (shapes,), models)
 
     def delete(self, name: str) -> None:
+        """End a run and its process. Harmless if it has gone."""
         if run := self._runs.pop(name, None):
             run.process.close()
 
     def close(self) -> None:
+        """End every run, and the process that times shapes."""
         for name in list(self._runs):
             self.delete(name)
         self._drop_pricer()
@@ -124,7 +135,10 @@ class RunTable:
             self._sweep = asyncio.get_running_loop().call_later(_SWEEP_S, self._expire)
 
     def _configure(self, asked: Mapping[str, Any]) -> tuple[SimConfig, int]:
-        """`speed` is passed over, so that the reply of /v2/npu/config can be sent back as it is."""
+        """A run's configuration and seed: the server's own, with the keys asked for in their place.
+
+        `speed` is passed over, so that the reply of /v2/npu/config can be sent back as it is.
+        """
         own = {**self._dataplane.engine.config.to_json(), "seed": self._dataplane.settings.seed}
         require_known("key", asked, [*own, "speed"])
         values = own | dict(asked)

@@ -18,11 +18,13 @@ _NICENESS = 5
 
 
 def send(pipe: IO[bytes], message: object) -> None:
+    """Write one message to the other process."""
     pickle.dump(message, pipe)
     pipe.flush()
 
 
 def main() -> None:
+    """Serve one run over standard input and output."""
     if sys.platform != "win32":
         os.nice(_NICENESS)  # where cores are short, live replies come first
     calls, answers = sys.stdin.buffer, os.fdopen(os.dup(1), "wb")

@@ -16,6 +16,7 @@ _NICENESS = 10
 
 
 def main() -> None:
+    """Answer calls over standard input and output."""
     if sys.platform != "win32":
         os.nice(_NICENESS)  # where cores are short, small requests come first
     gc.disable()  # a parse makes millions of objects and no cycles, so collections would only slow it

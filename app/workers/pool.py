@@ -38,17 +38,24 @@ class Workers:
         return result
 
     def close(self) -> None:
+        """Kill both processes. Calls that wait for them get a 503."""
         self._light.close()
         self._heavy.close()
 
     def _may_do_in_place(self, size_bytes: int) -> bool:
-        """Light work takes a tenth of the time that a worker needs to start, so it does not wait for one."""
+        """Count work against what the event loop may do itself, and say whether it fits.
+
+        Light work takes a tenth of the time that a worker needs to start, so it does not wait for one.
+        """
         self._in_place_bytes += size_bytes
         return self._in_place_bytes <= _MAX_IN_PLACE_BYTES
 
 
 class _Worker:
-    """One thread does all the talking, so calls are taken whole and in turn even if their clients hang up."""
+    """One worker process.
+
+    One thread does all the talking, so calls are taken whole and in turn even if their clients hang up.
+    """
 
     def __init__(self) -> None:
         self._thread = ThreadPoolExecutor(1, "worker")

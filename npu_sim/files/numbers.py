@@ -29,6 +29,7 @@ class NumberStyle:
         return False
 
     def respell(self, cell: str) -> str:
+        """A cell as Python writes numbers: with a decimal point, and no marks between the thousands."""
         text = re.sub(r"[\s'\u2019]", "", cell) if _SPACED_THOUSANDS.fullmatch(cell) else cell
         if not re.fullmatch(r"[-+]?[\d.,]*[.,][\d.,]*(?:[eE][-+]?\d+)?", text):
             return text
@@ -42,7 +43,7 @@ class NumberStyle:
         return integer.replace(group_mark, "") + ("." if point else "") + fraction
 
     def _likely_decimal_mark(self, text: str) -> str:
-        """For `1,234` and `1.234`, where no other value in the column tells."""
+        """Guess the decimal mark of `1,234` or `1.234`, where no other value in the column tells."""
         seen = "," if "," in text else "."
         if self._whole and ((seen == "," and not self._semicolons) or not text.endswith("000")):
             return _OTHER_MARK[seen]
@@ -66,6 +67,7 @@ def _certain_decimal_mark(text: str) -> str:
 
 
 def to_decimal(text: str, low: float, high: float) -> Decimal:
+    """The exact number that `text` spells, which must be from `low` to `high`."""
     try:
         value = Decimal(text)
     except InvalidOperation:
@@ -78,6 +80,7 @@ def to_decimal(text: str, low: float, high: float) -> Decimal:
 
 
 def to_whole(text: str, low: int, high: int) -> int:
+    """The whole number that `text` spells, which must be from `low` to `high`."""
     value = to_decimal(text, low, high)
     if value != int(value):
         raise InputError(f"'{text[:40]}' is not a whole number.")

@@ -24,15 +24,17 @@ _INVISIBLE = " \t\n\N{NO-BREAK SPACE}\N{ZERO WIDTH NO-BREAK SPACE}\N{ZERO WIDTH 
 
 
 def clean(cell: str) -> str:
+    """A cell without the spaces and invisible marks around it."""
     return cell.strip(_INVISIBLE)
 
 
 def is_comment(first_cell: str) -> bool:
+    """Whether a row that starts with this cell is a comment."""
     return bool(_COMMENT.match(first_cell))
 
 
 def column_key(name: str) -> str:
-    """`Arrival (s)`, `ARRIVAL-S` and `arrival_s` are one column."""
+    """A heading in its standard form, so that `Arrival (s)`, `ARRIVAL-S` and `arrival_s` are one column."""
     return re.sub(r"\W+", "_", name.casefold()).strip("_")
 
 
@@ -45,9 +47,11 @@ class Chunk:
         self.columns = columns
 
     def cells(self, key: str) -> Sequence[str]:
+        """One column's cells."""
         return self.columns.get(key) or [""] * len(self.lines)
 
     def error(self, index: int, key: str, problem: str) -> InputError:
+        """An error that names the file, line and column of a cell."""
         return InputError(f"{self.table.path}, line {self.lines[index]}, column '{key}': {problem}")
 
     def convert(
@@ -74,7 +78,7 @@ class Chunk:
 
 
 class Table:
-    """Finds the encoding and the delimiter. Empty rows are passed over."""
+    """A file of rows, whose encoding and delimiter are found by looking. Empty rows are passed over."""
 
     def __init__(self, path: Path) -> None:
         self.path = path

@@ -43,16 +43,17 @@ class TextFile:
             )
 
     def open(self) -> io.TextIOWrapper:
-        """Lines end in a plain newline, whatever the file has."""
+        """The text from its start. Lines end in a plain newline, whatever the file has."""
         return io.TextIOWrapper(io.BytesIO(self._data), self._encoding, errors="replace")
 
 
 def read_text(path: Path) -> str:
+    """A file's whole text, however it was saved."""
     return TextFile(path).open().read()
 
 
 def read_toml(path: Path) -> dict[str, Any]:
-    """Keys are folded to lower case."""
+    """A TOML file's contents, with the top-level keys in lower case."""
     text = read_text(path).replace("\N{NO-BREAK SPACE}", " ").rstrip("\x1a")
     try:
         return {key.lower(): value for key, value in tomllib.loads(text).items()}

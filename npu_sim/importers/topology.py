@@ -49,6 +49,7 @@ class _Layout(NamedTuple):
 
 
 def read_topology(path: Path, name: str) -> Model:
+    """Read a topology file as a model, with notes on what in it was passed over."""
     table = Table(path)
     # Counted before any is read, so that the refusal is quick.
     if sum(1 for _ in islice(table.rows(), MAX_LAYERS + 1)) > MAX_LAYERS:
@@ -110,7 +111,10 @@ def _by_position(is_product: bool) -> _Layout:
 
 
 def _header(cells: list[str], *, first: bool) -> _Layout | None:
-    """Columns are found by heading where all are recognised, and otherwise by position."""
+    """The layout that a row of headings gives, or None for any other row.
+
+    Columns are found by heading where all are recognised, and otherwise by position.
+    """
     keys = [column_key(cell) for cell in cells]
     found = {
         column: index

@@ -41,6 +41,7 @@ class _Builder:
 
 
 def alexnet() -> tuple[Stage, ...]:
+    """AlexNet, with its two groups, on a 227 x 227 image."""
     net = _Builder(227)
     net.conv("conv1", 96, 11, 4, padded=False)
     net.pool(27)
@@ -69,6 +70,7 @@ _POOL_AFTER_INCEPTION = {"3b": 14, "4e": 7, "5b": 1}
 
 
 def googlenet() -> tuple[Stage, ...]:
+    """GoogLeNet (Inception v1), without its auxiliary classifiers."""
     net = _Builder(224)
     net.conv("conv1", 64, 7, 2)
     net.pool(56)
@@ -93,6 +95,7 @@ def googlenet() -> tuple[Stage, ...]:
 
 
 def vgg16() -> tuple[Stage, ...]:
+    """VGG-16: thirteen 3 x 3 convolutions and three dense layers."""
     net = _Builder(224)
     for block, (filters, depth) in enumerate([(64, 2), (128, 2), (256, 3), (512, 3), (512, 3)], 1):
         for number in range(1, depth + 1):
@@ -102,6 +105,7 @@ def vgg16() -> tuple[Stage, ...]:
 
 
 def mobilenet() -> tuple[Stage, ...]:
+    """MobileNet v1 at full width."""
     net = _Builder(224)
     net.conv("conv1", 32, 3, 2)
     blocks = [
@@ -123,7 +127,7 @@ def mobilenet() -> tuple[Stage, ...]:
 
 
 def resnet50() -> tuple[Stage, ...]:
-    """Version 1.5, the one that torchvision and MLPerf use: the stride is on the 3 x 3 convolution."""
+    """ResNet-50 v1.5, as torchvision and MLPerf have it: the stride is on the 3 x 3 convolution."""
     net = _Builder(224)
     net.conv("conv1", 64, 7, 2)
     net.pool(56)

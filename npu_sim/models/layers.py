@@ -21,10 +21,12 @@ class Layer(NamedTuple):
 
     @property
     def macs(self) -> int:
+        """The multiply-accumulates for one sample."""
         return self.m * self.k * self.n * self.groups * self.copies
 
     @property
     def parameters(self) -> int:
+        """The number of weights, biases aside."""
         return self.m * self.k * self.groups * self.copies if self.has_weights else 0
 
 

@@ -42,6 +42,7 @@ class LengthProfile:
 
     @property
     def median_input(self) -> int:
+        """The median of the input lengths seen."""
         return self.draw_input(0.5)
 
     def predict_output(self, input_length: int) -> int:
@@ -63,11 +64,13 @@ class LengthProfile:
         return _whole(input_length * self._ratios[int(uniform * len(self._ratios))])
 
     def to_json(self) -> dict[str, Any]:
+        """The bucket, and each distinct pair as [input, output, count]."""
         counts = [[*pair, count] for pair, count in Counter(self.pairs).items()]
         return {"bucket": self.bucket, "counts": counts}
 
     @classmethod
     def from_json(cls, values: Mapping[str, Any]) -> Self:
+        """The profile that `to_json` wrote."""
         pairs = ((first, second) for first, second, count in values["counts"] for _ in range(count))
         return cls(pairs, values["bucket"])
 

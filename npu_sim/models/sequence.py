@@ -41,11 +41,13 @@ def _decoder_layers(hidden: int, encoded_steps: int, vocabulary: int) -> tuple[L
 
 
 def sentiment(input_length: int, _output_length: int) -> tuple[Stage, ...]:
+    """Three LSTM layers of 256 units, and a classifier of two classes."""
     stages = [stage for n in (1, 2, 3) for stage in _encoder_layer(f"lstm{n}", 256, 256, input_length)]
     return (*stages, Stage((dense("classifier", 256, 2),)))
 
 
 def translate(input_length: int, output_length: int) -> tuple[Stage, ...]:
+    """Two LSTM layers of 512 units that encode, and two that decode with attention."""
     stages = [stage for n in (1, 2) for stage in _encoder_layer(f"encoder{n}", 512, 512, input_length)]
     return (*stages, _decoder(512, input_length, WORDS, output_length))
 
@@ -61,6 +63,7 @@ def speech(input_length: int, output_length: int) -> tuple[Stage, ...]:
 
 
 def bert_base(input_length: int, _output_length: int) -> tuple[Stage, ...]:
+    """BERT-base: twelve transformer blocks of width 768, and the pooler."""
     tokens, hidden, heads = input_length, 768, 12
     head = hidden // heads
     stages = []

@@ -33,12 +33,13 @@ class Executor:
         self._outline = lru_cache(maxsize=1 << 14)(self._plan_outline)
 
     def forget(self) -> None:
+        """Drop the remembered plans."""
         self._layer.cache_clear()
         self._stage.cache_clear()
         self._outline.cache_clear()
 
     def layer_plans(self, stages: Sequence[Stage], batch: int) -> list[Repeats[LayerPlan]]:
-        """One step of each stage."""
+        """The plans of the layers in one step of each stage."""
         plans = []
         off_chip_bytes = _EVERYTHING_BYTES  # a request's input starts in memory
         for stage in stages:
@@ -47,6 +48,7 @@ class Executor:
         return plans
 
     def plan(self, stages: Sequence[Stage], batch: int) -> TilePlan:
+        """The plan of a whole network at one batch size."""
         # Requests that differ only in their last stage's steps, as output lengths make them, share the rest.
         last = stages[-1]
         once, held_bytes = self._outline((*stages[:-1], Stage(last.layers, 1, last.held_elements)), batch)
@@ -71,6 +73,8 @@ class Executor:
 
 
 class _LayerPlanner:
+    """Lays one layer out in tiles, and times each."""
+
     def __init__(self, layer: Layer, batch: int, off_chip_bytes: int, hardware: Hardware) -> None:
         self._layer = layer
         self._hardware = hardware
@@ -112,11 +116,17 @@ class _LayerPlanner:
         )
 
     def _fill_cycles(self) -> int:
-        """Weights shift down the rows; then the last column crosses all rows and all columns."""
+        """The time to fill and drain the array.
+
+        Weights shift down the rows; then the last column crosses all rows and all columns.
+        """
         return 2 * self._hardware.array_height + self._hardware.array_width - 2
 
     def _gemm_cycles(self, columns: int) -> int:
-        """An edge tile pays the whole fill too: its values still cross the whole array."""
+        """The time of one GEMM_OP.
+
+        An edge tile pays the whole fill too: its values still cross the whole array.
+        """
         if self._hardware.overlap_weight_load:
             return max(columns, self._hardware.array_height)
         return columns + self._fill_cycles()

@@ -9,7 +9,8 @@ class Plan(Protocol):
     """What really happens when a request runs alone."""
 
     @property
-    def cycles(self) -> int: ...
+    def cycles(self) -> int:
+        """Its isolated time."""
 
     def next_stop(self, offset_cycles: int) -> tuple[int, int]:
         """The first offset, at or after this one, where it can be checkpointed; and the bytes to save there."""
@@ -59,7 +60,10 @@ class LayerPlan(NamedTuple):
 
 
 class TilePlan:
-    """A network's stages, each its layers repeated for a number of steps. The last repeats until `cycles`."""
+    """The plan of a network, which can stop at the end of any tile.
+
+    Each stage is its layers, repeated for a number of steps. The last stage repeats until `cycles`.
+    """
 
     __slots__ = ("_buffer_bytes", "_held_bytes", "_stages", "cycles")
 
@@ -72,6 +76,7 @@ class TilePlan:
         self.cycles = cycles
 
     def next_stop(self, offset_cycles: int) -> tuple[int, int]:
+        """The first tile boundary at or after an offset, and the bytes that a checkpoint saves there."""
         if not offset_cycles:
             return 0, 0
         # Find the tile that holds the last cycle executed, so that an offset on a boundary stops right there.
@@ -121,4 +126,5 @@ class FixedPlan(NamedTuple):
     checkpoint_bytes: int
 
     def next_stop(self, offset_cycles: int) -> tuple[int, int]:
+        """The same offset, and the bytes that a checkpoint saves: none if it has not started."""
         return offset_cycles, self.checkpoint_bytes if offset_cycles else 0

@@ -14,7 +14,7 @@ PREDICTORS = {
 
 
 def predict_layer_cycles(layer: Layer, batch: int, hardware: Hardware) -> int:
-    """Each tile costs the longer of its compute and memory phases.
+    """Estimate a layer's time: each tile takes the longer of its compute and memory phases.
 
     The paper prints floors for the tile counts, which would make small layers free, and SH + 2 SW for the
     fill, which is right only on a square array. We use ceilings and 2 SH + SW.

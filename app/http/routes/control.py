@@ -16,6 +16,8 @@ _Share = Annotated[float, Field(ge=0, le=1)]
 
 
 class FaultSettings(BaseModel, strict=True, extra="forbid", allow_inf_nan=False):
+    """The failures and delays that are injected into requests."""
+
     error_rate: _Share = Field(0, description="The share of requests that get a 503.")
     delay_ms: float = Field(0, ge=0, le=MAX_FAULT_MS, description="Added to replies, on the wall clock.")
     delay_rate: _Share = Field(1, description="The share of replies that are delayed.")
@@ -23,16 +25,21 @@ class FaultSettings(BaseModel, strict=True, extra="forbid", allow_inf_nan=False)
 
 
 class Stall(BaseModel, strict=True, extra="forbid", allow_inf_nan=False):
+    """A time for which one NPU, or all of them, runs nothing."""
+
     duration_ms: float = Field(gt=0, le=MAX_FAULT_MS, description="In virtual time.")
     npu: int | None = Field(None, ge=0, description="Default: all.")
 
 
 class Scheduler(BaseModel, strict=True, extra="forbid"):
+    """A scheduling policy and a preemption mechanism. One that is left out stays as it is."""
+
     policy: str | None = Field(None, description="A built-in one, or the one that the server started with.")
     mechanism: str | None = None
 
 
 def control_routes(dataplane: DataPlane) -> APIRouter:
+    """The routes that inject faults, stall NPUs and switch the scheduler."""
     router = APIRouter(prefix="/v2/npu", tags=["Control"])
 
     async def require_control() -> None:

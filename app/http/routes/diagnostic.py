@@ -20,6 +20,7 @@ class Settings(RootModel[dict[str, Any]]):
 
 
 def diagnostic_routes(dataplane: DataPlane) -> APIRouter:
+    """The routes for logging settings, trace settings and shared memory."""
     router = APIRouter(tags=["Settings and shared memory"])
     diagnostics = dataplane.diagnostics
     trace_body = schemas.json_body(Settings, {"trace_rate": "1000"})

@@ -24,6 +24,7 @@ _QUOTE_ERRORS = schemas.errors(
 
 
 def npu_routes(dataplane: DataPlane, runs: RunTable) -> APIRouter:
+    """The routes that describe the simulated NPU, its models' times and its tasks."""
     router = APIRouter(prefix="/v2/npu", tags=["Simulated NPU"])
     settings = dataplane.settings
     to_ns = settings.config.hardware.cycles_to_ns

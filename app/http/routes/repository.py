@@ -17,14 +17,19 @@ _PARAMETERS_FORM = 'Send no body, or {"parameters": {...}} with no model files'
 
 
 class IndexRequest(BaseModel, strict=True):
+    """Which models to list."""
+
     ready: bool = Field(False, description="List only what is being served.")
 
 
 class ModelRequest(BaseModel, strict=True):
+    """The parameters of a load or an unload."""
+
     parameters: dict[str, Any] = Field(default_factory=dict)
 
 
 def repository_routes(dataplane: DataPlane) -> APIRouter:
+    """The routes that list, load and unload models."""
     router = APIRouter(prefix="/v2/repository", tags=["Model repository"])
     described: dict[str, Any] = {
         "response_class": Response,

@@ -18,6 +18,7 @@ _VERSION = _MODEL + "/versions/{version}"
 
 
 def triton_routes(dataplane: DataPlane) -> APIRouter:
+    """The routes for health, metadata, configuration and statistics."""
     registry = dataplane.registry
     router = APIRouter(tags=["Triton protocol"])
 

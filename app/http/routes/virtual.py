@@ -17,6 +17,7 @@ _CALL_ERRORS = _ABSENT | {400: "A malformed body or number.", 500: "The scheduli
 
 
 def run_routes(runs: RunTable) -> APIRouter:
+    """The routes that create, feed, finish and delete virtual-clock runs."""
     router = APIRouter(prefix="/v2/npu/runs", tags=["Virtual clock"])
     creating: dict[str, Any] = {
         "responses": errors(

@@ -15,7 +15,10 @@ def read_onnx(
     input_dims: Mapping[str, tuple[int, ...]] | None = None,
     batches: bool | None = None,
 ) -> Model:
-    """`input_dims` pins symbolic sizes: whole shapes, with -1 for free. `batches` None lets the graph decide."""
+    """Read an ONNX file as a model.
+
+    `input_dims` pins symbolic sizes: whole shapes, with -1 for free. `batches` None lets the graph decide.
+    """
     _require_onnx(path)
     from npu_sim.importers.onnx.file import load_without_weights
     from npu_sim.importers.onnx.network import build_model

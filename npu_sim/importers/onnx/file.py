@@ -15,6 +15,7 @@ _FIXED_BYTES = {1: 8, 5: 4}  # by protobuf wire type
 
 
 def load_without_weights(path: Path) -> ModelProto:
+    """An ONNX file's model, less the contents of its large tensors."""
     model = ModelProto()
     try:
         with path.open("rb") as file:

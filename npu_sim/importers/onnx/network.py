@@ -21,6 +21,7 @@ _USUAL_LENGTHS = (128, 16, 512, 16_000)
 def build_model(
     proto: ModelProto, name: str, input_dims: Mapping[str, tuple[int, ...]], batches: bool | None
 ) -> Model:
+    """The model that a graph describes, with notes on what was assumed or could not be timed."""
     signature = Signature(proto.graph, input_dims, batches)
     graph, length, walk = _choose_sizes(proto, signature)
     if not walk.stages:

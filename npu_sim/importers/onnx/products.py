@@ -19,7 +19,7 @@ Axes = dict[str | int, int]  # an operand's sizes by label; broadcast axes are n
 def product_stages(
     node: NodeProto, inputs: Sequence[Tensor | None], output: Tensor | None
 ) -> list[Stage] | None:
-    """One layer to a stage, or None for an Einsum that is not a product of two operands."""
+    """A matrix operator's stages, of one layer each. None for an Einsum that is not a product of two operands."""
     standard, operands = PRODUCTS[node.op_type]
     name, options = str(node.name or next(filter(None, node.output))), attributes(node)
     if standard == "Einsum" and len(inputs) != 2:
@@ -42,7 +42,10 @@ def product_stages(
 
 
 def _filter_fits(image: Shape, weight: Shape, options: Mapping[str, Any]) -> bool:
-    """onnx's inference rounds towards zero, so it gives one output where a large stride should give none."""
+    """Whether a filter fits its padded input.
+
+    onnx's inference rounds towards zero, so it gives one output where a large stride should give none.
+    """
     rank = len(image) - 2
     pads, dilations = options.get("pads", [0] * 2 * rank), options.get("dilations", [1] * rank)
     return options.get("auto_pad", b"").startswith(b"SAME") or all(
@@ -88,7 +91,10 @@ def _label(term: str, shape: Shape) -> Axes:
 
 
 def _contraction(name: str, left: Axes, right: Axes, summed: set[str], constant: Sequence[bool]) -> Layer:
-    """The weight stays in the array; of two activations, the right one does."""
+    """A product of two operands as a layer.
+
+    The weight stays in the array; of two activations, the right one does.
+    """
     moving, held = (right, left) if constant[0] else (left, right)
     if any(left[label] != right[label] for label in left.keys() & right.keys()):
         raise ValueError("The operands do not fit each other.")

@@ -26,11 +26,12 @@ class SizedGraph:
     length_symbols: tuple[str, ...]
 
     def walk(self, length: int) -> Walk:
+        """Walk the graph at one sequence length."""
         sizes = {**self.sizes, **dict.fromkeys(self.length_symbols, length)}
         return Walk(ModelProto.FromString(self.serialized), self.inputs, sizes)
 
     def stages(self, length: int, allowed_unresolved: int) -> tuple[Stage, ...]:
-        """Empty where the graph does not take this length."""
+        """The stages at one sequence length, or none if the graph does not take it."""
         walk = self.walk(length)
         return walk.stages if walk.unresolved.total() <= allowed_unresolved else ()
 
@@ -45,6 +46,7 @@ class QuadraticFit:
     differences: tuple[tuple[int, int, int], ...]
 
     def stages(self, length: int) -> tuple[Stage, ...]:
+        """The stages at one sequence length, by Newton's forward differences."""
         offset = (length - self.origin) // self.period
         pairs = offset * (offset - 1) // 2
         sizes = iter([value + offset * first + pairs * second for value, first, second in self.differences])
@@ -72,7 +74,10 @@ class SequenceStages:
 
 
 def longest_length(graph: SizedGraph, usual: int, allowed_unresolved: int) -> int:
-    """Multiples of a length that works are tried first, since some graphs take only those."""
+    """The longest sequence that the graph takes.
+
+    Multiples of a length that works are tried first, since some graphs take only those.
+    """
     if graph.stages(MAX_LENGTH // usual * usual, allowed_unresolved):
         return MAX_LENGTH
     works = usual
@@ -86,6 +91,7 @@ def longest_length(graph: SizedGraph, usual: int, allowed_unresolved: int) -> in
 
 
 def fit_stages(graph: SizedGraph, usual: int, longest: int, allowed_unresolved: int) -> SequenceStages:
+    """The stages at any length, by quadratic fits wherever those agree with walks of the graph."""
     walked = cache(lambda length: graph.stages(length, allowed_unresolved))
     for period in _PERIODS:
         if fits := _fit_remainders(walked, period, usual, longest):

@@ -21,6 +21,8 @@ Shape = tuple[int, ...]
 
 @dataclass(frozen=True, eq=False)
 class Tensor:
+    """What a walk knows of one tensor: its type, its shape and, if it is small, its value."""
+
     element_type: int
     shape: Shape
     value: NDArray[Any] | None = None
@@ -35,6 +37,7 @@ class Tensor:
 
 
 def stored_tensor(proto: TensorProto) -> Tensor:
+    """A weight or constant, with its value if it is small and in the file."""
     tensor = Tensor(proto.data_type, tuple(proto.dims), is_constant=True)
     if tensor.elements > _SMALL_ELEMENTS or proto.data_location == TensorProto.EXTERNAL:
         return tensor
@@ -45,6 +48,7 @@ def stored_tensor(proto: TensorProto) -> Tensor:
 
 
 def attributes(node: NodeProto) -> dict[str, Any]:
+    """A node's attributes as Python values, by name."""
     return {attribute.name: helper.get_attribute_value(attribute) for attribute in node.attribute}
 
 
@@ -65,7 +69,10 @@ def operand_shapes(node: NodeProto, inputs: Sequence[Tensor | None], operands: S
 
 
 def infer(node: NodeProto, inputs: Sequence[Tensor | None], opset: int) -> list[Tensor | None]:
-    """An input is None where it is left out. Raises whatever onnx raises for inputs that do not fit."""
+    """A node's outputs, from its inputs.
+
+    An input is None where it is left out. Raises whatever onnx raises for inputs that do not fit.
+    """
     first = inputs[0] if inputs else None
     if node.op_type == "Constant" and node.attribute[0].HasField("t"):
         return [stored_tensor(node.attribute[0].t)]

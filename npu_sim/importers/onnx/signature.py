@@ -36,6 +36,7 @@ class Port(NamedTuple):
 
 
 def read_port(value: ValueInfoProto) -> Port:
+    """A declared input or output. A symbolic size with no name is named by its position."""
     tensor = value.type.tensor_type
     dims = tuple(
         dim.dim_value if dim.dim_value > 0 else _symbol(dim.dim_param, f"{value.name}[{axis}]")
@@ -49,7 +50,10 @@ def _symbol(name: str, position: str) -> str:
 
 
 class Signature:
-    """Each symbol of the inputs is one of `batch_symbols`, `assumed` or `free`, unless the user pinned it."""
+    """A graph's inputs and outputs, with their symbolic sizes sorted by meaning.
+
+    Each symbol of the inputs is one of `batch_symbols`, `assumed` or `free`, unless the user pinned it.
+    """
 
     def __init__(self, graph: GraphProto, pins: Mapping[str, tuple[int, ...]], batches: bool | None) -> None:
         # Old exporters list the weights among the inputs.
@@ -71,6 +75,7 @@ class Signature:
             self._classify(port.dims or ())
 
     def spec(self, port: Port) -> TensorSpec:
+        """A port as Triton describes it: without the batch axis, and with -1 for a size that is not pinned."""
         if port.element_type not in _DATATYPES:
             raise InputError(f"'{port.name}' is not a tensor of a type that Triton serves. Export it as one.")
         if port.dims is None:

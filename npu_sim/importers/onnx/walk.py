@@ -25,7 +25,10 @@ Scope = MutableMapping[str, Tensor | None]
 
 
 class Walk:
-    """`sizes` gives every symbol of the inputs a value. A tensor whose shape is unknown is None."""
+    """One pass over a graph, which collects its layers and the operators that could not be timed.
+
+    `sizes` gives every symbol of the inputs a value. A tensor whose shape is unknown is None.
+    """
 
     def __init__(self, model: ModelProto, inputs: Iterable[Port], sizes: Mapping[str, int]) -> None:
         self.unknown: Counter[str] = Counter()
@@ -45,7 +48,10 @@ class Walk:
 
     @property
     def stages(self) -> tuple[Stage, ...]:
-        """Neighbours that repeat alike, as the layers of one loop do, share a stage."""
+        """The layers found, in stages.
+
+        Neighbours that repeat alike, as the layers of one loop do, share a stage.
+        """
         merged: list[Stage] = []
         for (steps, held), group in groupby(self._stages, lambda stage: (stage.steps, stage.held_elements)):
             merged.append(Stage(tuple(stage.layers[0] for stage in group), steps, held))
@@ -118,7 +124,7 @@ class Walk:
         ]
 
     def _price(self, node: NodeProto, inputs: Tensors, result: Tensor, layer: int) -> int:
-        """Returns the layer that the node's outputs follow."""
+        """Add a node's work to the layers, and return the layer that its outputs follow."""
         kind, first = node.op_type, inputs[0]
         if kind in PRODUCTS:
             stages = product_stages(node, inputs, result)

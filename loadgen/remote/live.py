@@ -12,11 +12,12 @@ import httpx
 import numpy as np
 import orjson
 
+from loadgen.records.fingerprint import fingerprint
+from loadgen.records.record import LIVE_COLUMNS
 from loadgen.remote.payloads import Payloads
 from loadgen.remote.sender import Reply, Sender
 from loadgen.remote.server import error_text, model_path, says_stopping
-from loadgen.runs.fingerprint import fingerprint
-from loadgen.runs.run import LIVE_COLUMNS, Run
+from loadgen.runs.run import Run
 from loadgen.runs.simulate import Interrupted, Progress
 from loadgen.traces.workload import Workload
 from npu_sim import Result

@@ -10,8 +10,8 @@ from loadgen.remote.other_server import MeasuredModels
 from loadgen.remote.payloads import Payloads
 from loadgen.remote.server import Server, SimulatedModels
 from loadgen.runs.run import Run
-from loadgen.runs.signals import held
 from loadgen.runs.simulate import Interrupted, Progress
+from loadgen.signals import held
 from loadgen.traces.options import TraceOptions
 from loadgen.traces.trace import Trace
 from loadgen.traces.workload import prepare

@@ -16,7 +16,7 @@ import httpx
 from httpx_aiohttp import AiohttpTransport
 
 from loadgen.remote.collector import no_full_collections
-from loadgen.runs.signals import interruptible
+from loadgen.signals import interruptible
 
 # Below uvicorn's 5 s, so that a connection is never reused just as the server closes it.
 _KEEP_ALIVE_S = 2.0

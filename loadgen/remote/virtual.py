@@ -12,10 +12,11 @@ from typing import Any
 import httpx
 import orjson
 
+from loadgen.records.record import STATUSES
 from loadgen.remote.server import Server, error_text, says_stopping
-from loadgen.runs.run import STATUSES, Run
-from loadgen.runs.signals import interruptible
+from loadgen.runs.run import Run
 from loadgen.runs.simulate import Interrupted, Progress
+from loadgen.signals import interruptible
 from loadgen.traces.workload import Workload
 from npu_sim import Result, SimConfig
 from npu_sim.errors import InputError, PremaError

@@ -10,13 +10,14 @@ from typing import Any, NamedTuple
 import jinja2
 import numpy as np
 
+from loadgen.records import tables
+from loadgen.records.record import RunRecord
+from loadgen.records.summary import Summary
+from loadgen.records.verdict import measure, parse_requirement
 from loadgen.reports.charts import Line, latency_chart, time_chart, violation_chart
 from loadgen.reports.curves import Curve, depth_curve, latency_curve, load_curves, violation_curve
 from loadgen.reports.spans import Activity
 from loadgen.reports.worst import Worst, shortened, worst_request
-from loadgen.runs import tables
-from loadgen.runs.run import Run
-from loadgen.runs.verdict import measure, parse_requirement
 from npu_sim.metrics import Flags
 from npu_sim.parts import PRIORITY_LEVELS
 
@@ -43,7 +44,7 @@ class Digest(NamedTuple):
     """All that a comparison shows of one run, so that the run itself need not be kept."""
 
     name: str
-    summary: dict[str, Any]
+    summary: Summary
     failed: bool
     ranked_figures: list[float | None]
     latency: dict[str, Curve]
@@ -52,8 +53,8 @@ class Digest(NamedTuple):
     worst: Worst | None
 
 
-def write_report(activity: Activity, path: Path) -> None:
-    run, summary, groups = activity.run, activity.run.summary, _priorities(activity.run).items()
+def write_report(activity: Activity, summary: Summary, path: Path) -> None:
+    run, groups = activity.run, _priorities(activity.run).items()
     latency = [Line(name, name, latency_curve(run.outcomes, chosen)) for name, chosen in groups]
     violations = [Line(name, name, _violations(run, chosen)) for name, chosen in groups]
     depth = [Line(name, name, depth_curve(activity, chosen)) for name, chosen in groups]
@@ -87,14 +88,14 @@ def write_report(activity: Activity, path: Path) -> None:
     )
 
 
-def digest(name: str, activity: Activity) -> Digest:
+def digest(name: str, activity: Activity, summary: Summary) -> Digest:
     run = activity.run
     everyone = np.ones(len(run.trace), bool)
     return Digest(
         name,
-        run.summary,
+        summary,
         run.failed,
-        [run.summary["overall"]["ok"], *(measure(run, rule) for rule in _RANKING_RULES)],
+        [summary["overall"]["ok"], *(measure(run, rule) for rule in _RANKING_RULES)],
         {priority: latency_curve(run.outcomes, chosen) for priority, chosen in _priorities(run).items()},
         _violations(run, everyone),
         depth_curve(activity, everyone),
@@ -174,12 +175,12 @@ def _best_cells(digests: Sequence[Digest]) -> set[tuple[int, int]]:
     return best
 
 
-def _priorities(run: Run) -> dict[str, Flags]:
+def _priorities(run: RunRecord) -> dict[str, Flags]:
     groups = {name: run.trace.priority == level for name, level in PRIORITY_LEVELS.items()}
     return {name: chosen for name, chosen in groups.items() if chosen.any()}
 
 
-def _violations(run: Run, chosen: Flags) -> Curve:
+def _violations(run: RunRecord, chosen: Flags) -> Curve:
     return violation_curve(run.outcomes, chosen, max(20, 2 * run.config["sla_factor"]))
 
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from loadgen.runs.run import Run
+from loadgen.records.record import RunRecord
 from loadgen.traces.trace import Integers
 
 EXECUTION, SAVE, RESTORE, KILLED = range(4)
@@ -50,7 +50,7 @@ class Spans(NamedTuple):
 
 
 class Activity:
-    def __init__(self, run: Run) -> None:
+    def __init__(self, run: RunRecord) -> None:
         self.run = run
         self.simulated = bool(run.config.get("policy"))
         self.npus = max(int(run.config.get("npus") or 1), int(run.columns["npu"].max()) + 1)

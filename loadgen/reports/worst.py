@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from loadgen.records.tables import figure
 from loadgen.reports.charts import linear_axis
 from loadgen.reports.spans import EXECUTION, KILLED, KINDS, RESTORE, SAVE, Activity, Spans
-from loadgen.runs.tables import figure
 from npu_sim.parts import PRIORITY_NAMES
 
 MOST_REQUESTS = 20_000

@@ -1,1 +1,1 @@
-"""Runs: what happened to each request of a trace, its summary and its folder."""
+"""The public `Run`: simulating one, writing its folder and reading it back."""

@@ -4,11 +4,12 @@ import json
 from pathlib import Path
 from typing import Any
 
+from loadgen.publish import SUMMARY, publishing, replacing
+from loadgen.records.record import STATUSES, RunRecord
+from loadgen.records.summary import Summary
 from loadgen.reports.page import write_report
 from loadgen.reports.spans import Activity
 from loadgen.reports.timeline import write_timeline
-from loadgen.runs.publish import SUMMARY, publishing, replacing
-from loadgen.runs.run import STATUSES, Run
 from loadgen.traces.cells import decimals
 from loadgen.traces.write import Cells, write_csv
 
@@ -25,26 +26,26 @@ NUMBER_COLUMNS = (
 )
 
 
-def write_run(run: Run, folder: Path, timeline: bool = False) -> None:
+def write_run(run: RunRecord, summary: Summary, folder: Path, timeline: bool = False) -> None:
     with publishing(folder) as staging:
-        write_files(Activity(run), staging, timeline)
+        write_files(Activity(run), summary, staging, timeline)
 
 
-def write_files(activity: Activity, folder: Path, timeline: bool) -> None:
+def write_files(activity: Activity, summary: Summary, folder: Path, timeline: bool) -> None:
     run = activity.run
     with (folder / "requests.csv").open("w", encoding="utf-8", newline="") as file:
         write_csv(run.trace, file, lambda rows: _result_cells(run, rows))
-    write_summary(run.summary, folder)
-    write_report(activity, folder / REPORT)
+    write_summary(summary, folder)
+    write_report(activity, summary, folder / REPORT)
     if timeline:
         write_timeline(activity, folder / TIMELINE)
 
 
-def redraw(run: Run, folder: Path, timeline: bool) -> None:
+def redraw(run: RunRecord, summary: Summary, folder: Path, timeline: bool) -> None:
     """Replace a saved run's pictures, and nothing else."""
     activity = Activity(run)
     with replacing(folder / REPORT) as path:
-        write_report(activity, path)
+        write_report(activity, summary, path)
     if timeline:
         with replacing(folder / TIMELINE) as path:
             write_timeline(activity, path)
@@ -54,7 +55,7 @@ def write_summary(summary: dict[str, Any], folder: Path) -> None:
     (folder / SUMMARY).write_text(json.dumps(summary, indent=2, allow_nan=False) + "\n")
 
 
-def _result_cells(run: Run, rows: slice) -> Cells:
+def _result_cells(run: RunRecord, rows: slice) -> Cells:
     cells = {"status": [STATUSES[code] for code in run.columns["status"][rows].tolist()]}
     for name in NUMBER_COLUMNS:
         if name in run.columns:

@@ -8,9 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from loadgen.publish import SUMMARY
+from loadgen.records.record import LIVE_COLUMNS, STATUSES
+from loadgen.records.summary import FORMAT_VERSION
 from loadgen.runs.folder import NUMBER_COLUMNS
-from loadgen.runs.publish import SUMMARY
-from loadgen.runs.run import FORMAT_VERSION, LIVE_COLUMNS, STATUSES, Run
+from loadgen.runs.run import Run
 from loadgen.traces.read import read_trace
 from loadgen.traces.trace import Integers, texts
 from npu_sim.errors import InputError, require_known

@@ -4,7 +4,7 @@ import gc
 from collections.abc import Callable, Iterator, Mapping
 
 from loadgen.runs.run import Run
-from loadgen.runs.signals import interruptible
+from loadgen.signals import interruptible
 from loadgen.traces.options import TraceOptions
 from loadgen.traces.sources import LocalModels
 from loadgen.traces.trace import Trace

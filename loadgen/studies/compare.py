@@ -7,15 +7,17 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from loadgen.publish import next_shelf, publishing, replacing
+from loadgen.records.fingerprint import Fingerprint, fingerprint
+from loadgen.records.record import LAG_LIMIT_MS
+from loadgen.records.summary import FORMAT_VERSION, Summary
+from loadgen.records.tables import figure
 from loadgen.reports.page import Digest, digest, write_comparison_report
 from loadgen.reports.spans import Activity
-from loadgen.runs.fingerprint import Fingerprint, fingerprint
 from loadgen.runs.folder import REPORT, redraw, write_files, write_summary
-from loadgen.runs.publish import next_shelf, publishing, replacing
 from loadgen.runs.read import read_summary
-from loadgen.runs.run import FORMAT_VERSION, LAG_LIMIT_MS, Run
+from loadgen.runs.run import Run
 from loadgen.runs.simulate import Progress, simulate_workload
-from loadgen.runs.tables import figure
 from loadgen.studies.sweep import Sweep
 from loadgen.traces.trace import texts
 from loadgen.traces.workload import Workload
@@ -80,11 +82,13 @@ class Comparison:
     _as_planned: set[Fingerprint] = field(default_factory=set)
     _jitter_ms: float = 0.0
 
-    def add(self, activity: Activity) -> str:
-        """Returns a name for the run's folder."""
+    def add(self, activity: Activity, summary: Summary) -> str:
+        """Add a run, and return a name for its folder."""
         run = activity.run
         name = run.scheduler + f", {activity.npus} NPUs" * (activity.npus > 1)
-        self.digests.append(digest(_unused(name, " #", [each.name for each in self.digests]), activity))
+        self.digests.append(
+            digest(_unused(name, " #", [each.name for each in self.digests]), activity, summary)
+        )
         folder = _NOT_IN_A_FOLDER_NAME.sub("-", name.replace(" + ", "+"))[:100]
         self.folders.append(_unused(folder, "-", self.folders))
         as_run = fingerprint(run.trace)
@@ -166,9 +170,9 @@ def write_comparison(
     with publishing(folder) as staging:
         for run in runs:
             activity = Activity(run)
-            place = staging / comparison.add(activity)
+            place = staging / comparison.add(activity, run.summary)
             place.mkdir()
-            write_files(activity, place, timeline)
+            write_files(activity, run.summary, place, timeline)
         write_comparison_report(comparison.digests, comparison.warnings, comparison.notes, staging / REPORT)
         write_summary(comparison.summary, staging)
     # An earlier comparison stays whole on its shelf, with the runs that this one did not displace.
@@ -184,8 +188,8 @@ def redraw_comparison(
     """Replace the pictures of a saved comparison and of its runs, and nothing else."""
     comparison = comparison or Comparison()
     for run, place in zip(runs, compared_folders(folder), strict=True):
-        comparison.add(Activity(run))
-        redraw(run, place, timeline)
+        comparison.add(Activity(run), run.summary)
+        redraw(run, run.summary, place, timeline)
     with replacing(folder / REPORT) as path:
         write_comparison_report(comparison.digests, comparison.warnings, comparison.notes, path)
     return comparison

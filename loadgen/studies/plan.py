@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from loadgen.records.verdict import judge, parse_requirement
 from loadgen.runs.run import Run
 from loadgen.runs.simulate import simulate_workload
-from loadgen.runs.verdict import judge, parse_requirement
 from loadgen.studies.search import first_passing, next_probe
 from loadgen.studies.sweep import Sweep
 from loadgen.traces.workload import Workload

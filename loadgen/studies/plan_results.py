@@ -9,11 +9,12 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+from loadgen.publish import publishing
+from loadgen.records.summary import FORMAT_VERSION
+from loadgen.records.tables import figure
+from loadgen.records.verdict import parse_requirement, show
 from loadgen.runs.folder import write_summary
-from loadgen.runs.publish import publishing
-from loadgen.runs.run import FORMAT_VERSION, Run
-from loadgen.runs.tables import figure
-from loadgen.runs.verdict import parse_requirement, show
+from loadgen.runs.run import Run
 from loadgen.studies.plan import Answer, Question, mean_interval
 from loadgen.traces.cells import guard
 

@@ -12,9 +12,8 @@ import zlib
 from contextlib import suppress
 from pathlib import Path
 
-import loadgen
 import npu_sim
-from loadgen.runs.publish import UNFINISHED_PREFIX, WriteError, replacing
+from loadgen.publish import UNFINISHED_PREFIX, WriteError, replacing
 
 _MARKER = ".made-by-prema"
 _RESULT_NAME = re.compile(r"[0-9a-f]{64}")
@@ -74,9 +73,9 @@ def _code_digest() -> bytes:
     libraries = [Path(each).resolve() for each in (*site.getsitepackages(), site.getusersitepackages())]
     installed = sorted(path.name for folder in libraries for path in folder.glob("*.dist-info"))
     files: list[Path] = []
-    for package in (loadgen, npu_sim):
+    for package in (Path(__file__).parents[1], Path(npu_sim.__path__[0])):
         for pattern in ("*.py", "*.csv"):
-            files += sorted(Path(package.__path__[0]).rglob(pattern))
+            files += sorted(package.rglob(pattern))
     # Whole folders, because a policy may import its neighbour only once it runs.
     for folder in _user_folders([*libraries, Path(sysconfig.get_path("stdlib")).resolve()]):
         files += sorted(folder.glob("*.py"))

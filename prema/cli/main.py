@@ -89,7 +89,7 @@ def _carry_out() -> Any:
     """Returns the exit code. To a command that writes results, SIGTERM and SIGHUP are the same as Ctrl-C."""
     if not _WRITING_COMMANDS.intersection(sys.argv[1:2]):
         return prema.main(prog_name="prema", standalone_mode=False)
-    from loadgen.runs.signals import held, interruptible
+    from loadgen.signals import held, interruptible
 
     with held() as signals, interruptible():
         exit_code = prema.main(prog_name="prema", standalone_mode=False)

@@ -34,7 +34,7 @@ class Output:
 
 def output_options(default_folder: str) -> Decorator:
     def build(out: Path | None, as_json: bool) -> Output:
-        from loadgen.runs.publish import check_writable
+        from loadgen.publish import check_writable
 
         check_writable(out or Path(default_folder))
         return Output(out or Path(default_folder), as_json)
@@ -46,7 +46,7 @@ def _checked_requirements(
     context: click.Context, option: click.Parameter, texts: tuple[str, ...]
 ) -> tuple[str, ...]:
     if texts:
-        from loadgen.runs.verdict import parse_requirement
+        from loadgen.records.verdict import parse_requirement
 
         for text in texts:
             parse_requirement(text)
@@ -94,8 +94,8 @@ def write_then_show(
 
     The folder is first because printing can block. If it cannot be written, the figures are still shown.
     """
-    from loadgen.runs.publish import WriteError, next_shelf
-    from loadgen.runs.signals import held, interruptible
+    from loadgen.publish import WriteError, next_shelf
+    from loadgen.signals import held, interruptible
 
     shelf, failure = next_shelf(folder), None
     with held():
@@ -112,7 +112,7 @@ def write_then_show(
 
 
 def print_run(run: Run) -> None:
-    from loadgen.runs.tables import GROUP_HEADER, priority_rows, totals_line, wall_clock_line
+    from loadgen.records.tables import GROUP_HEADER, priority_rows, totals_line, wall_clock_line
 
     click.echo(printable(f"{run.scheduler} (partial run)" if run.partial else run.scheduler))
     print_table(("priority", *GROUP_HEADER), priority_rows(run.summary))
@@ -148,9 +148,9 @@ def show_run(run: Run, as_json: bool) -> None:
 
 def run_and_report(label: str, workload: Workload, start: Callable[[Progress], Run], report: Report) -> int:
     """Returns the exit code. An interrupted run is reported like any other, marked partial."""
-    from loadgen.runs.signals import held
+    from loadgen.records.verdict import check_groups
     from loadgen.runs.simulate import Interrupted
-    from loadgen.runs.verdict import check_groups
+    from loadgen.signals import held
 
     check_groups(report.requirements, workload.trace.model_names)
     interrupted, output = False, report.output

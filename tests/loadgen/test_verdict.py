@@ -1,7 +1,7 @@
 import pytest
 
 from loadgen import TraceOptions, simulate
-from loadgen.runs.verdict import parse_requirement, show
+from loadgen.records.verdict import parse_requirement, show
 from npu_sim import InputError, SimConfig, load_models
 from npu_sim.requests.result import Result
 

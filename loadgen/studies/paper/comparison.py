@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from loadgen.runs.tables import figure
+from loadgen.records.tables import figure
 from loadgen.studies.paper import tables
 from loadgen.studies.paper.design import PREEMPTIVE_POLICIES, Results, baseline
 from loadgen.studies.paper.intervals import Array, Row, cells

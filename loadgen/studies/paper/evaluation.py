@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from loadgen.publish import publishing
 from loadgen.runs.folder import write_summary
-from loadgen.runs.publish import publishing
 from loadgen.studies.paper.comparison import comparison, markdown
 from loadgen.studies.paper.design import Design, Results, label
 from loadgen.studies.paper.intervals import RESAMPLES, Bootstrap, Columns, Row

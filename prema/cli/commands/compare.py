@@ -43,7 +43,7 @@ def compare(
 
     They share one table and one report. TRACE is as for `prema simulate`.
     """
-    from loadgen.runs.verdict import check_groups
+    from loadgen.records.verdict import check_groups
     from loadgen.studies.compare import simulate_each
 
     configs = [replace(config, policy=policy, mechanism=mechanism) for policy, mechanism in schedulers]
@@ -71,7 +71,7 @@ def write_and_show_comparison(
 
     def show() -> None:
         for run in runs:  # any that the writing did not reach, because the disk was full
-            comparison.add(Activity(run))
+            comparison.add(Activity(run), run.summary)
         _print_comparison(comparison, output.as_json)
 
     write_then_show(output.folder, lambda: write(runs, output.folder, timeline, comparison), show)
@@ -79,8 +79,8 @@ def write_and_show_comparison(
 
 
 def _print_comparison(comparison: Comparison, as_json: bool) -> None:
+    from loadgen.records.tables import wall_clock_line
     from loadgen.reports.page import COMPARISON_HEADER, comparison_rows
-    from loadgen.runs.tables import wall_clock_line
 
     note(*comparison.notes, *(f"Warning: {warning}" for warning in comparison.warnings))
     if as_json:

@@ -29,7 +29,7 @@ def demo(policy: str, config: SimConfig, seed: int, output: Output) -> int:
     It starts a server of its own on a free port for each, and stops it.
     """
     from loadgen import TraceOptions
-    from loadgen.runs.signals import held
+    from loadgen.signals import held
     from loadgen.studies.compare import write_comparison
     from loadgen.traces.generate import Arrivals, generate
     from loadgen.traces.sources import LocalModels
@@ -64,7 +64,7 @@ def _replay_under(policy: str, mechanism: str, npus: int, trace: Trace, seed: in
     from loadgen import Interrupted, ReplayOptions, TraceOptions
     from loadgen.remote.replay import Replay
     from loadgen.remote.server import Server
-    from loadgen.runs.signals import interruptible
+    from loadgen.signals import interruptible
     from prema.testing import ServerProcess, ServerStartError
 
     flags = ("--policy", policy, "--mechanism", mechanism, "--speed", _SPEED / npus, "--npus", npus)
@@ -84,7 +84,7 @@ def _replay_under(policy: str, mechanism: str, npus: int, trace: Trace, seed: in
 
 
 def _show(runs: dict[str, Run], as_json: bool) -> None:
-    from loadgen.runs.tables import figure, percent
+    from loadgen.records.tables import figure, percent
 
     note(*(f"Warning: {name}: {warning}" for name, run in runs.items() for warning in run.warnings))
     if as_json:

@@ -61,7 +61,7 @@ def generate(
     as_json: bool,
 ) -> None:
     """Write a seeded trace."""
-    from loadgen.runs.publish import replacing
+    from loadgen.publish import replacing
     from loadgen.traces.generate import Arrivals
     from loadgen.traces.generate import generate as generate_workload
     from loadgen.traces.sources import LocalModels

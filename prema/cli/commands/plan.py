@@ -56,7 +56,7 @@ def plan(
     Each scheduler gets an answer. Here --load counts in NPUs: 6 is as much work as six could do. With --npus,
     the highest load is found. TRACE is as for `prema simulate`.
     """
-    from loadgen.runs.verdict import check_groups, parse_requirement
+    from loadgen.records.verdict import check_groups, parse_requirement
     from loadgen.studies.plan import Question, out_of_reach, search
     from loadgen.studies.plan_results import Plan
 

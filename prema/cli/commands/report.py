@@ -30,8 +30,8 @@ def report(
     RUN is a folder that simulate, replay, compare or demo wrote. In place, only the pictures are replaced.
     --require takes the place of the requirements that a run was saved with.
     """
+    from loadgen.publish import check_writable
     from loadgen.runs.folder import redraw, write_run
-    from loadgen.runs.publish import check_writable
     from loadgen.studies.compare import compared_folders
 
     folders = tuple(
@@ -45,7 +45,7 @@ def report(
     if places == [folders[0]]:
         run = next(runs)
         write = redraw if in_place else write_run
-        write_then_show(out, lambda: write(run, out, timeline), lambda: show_run(run, as_json))
+        write_then_show(out, lambda: write(run, run.summary, out, timeline), lambda: show_run(run, as_json))
         judged = [(run.summary["verdict"], run.failed)]
     else:
         comparison = write_and_show_comparison(runs, Output(out, as_json), timeline, in_place=in_place)
@@ -56,8 +56,8 @@ def report(
 
 
 def _read(folder: Path, requirements: tuple[str, ...]) -> Run:
+    from loadgen.records.verdict import check_groups
     from loadgen.runs.read import read_run
-    from loadgen.runs.verdict import check_groups
 
     run = read_run(folder)
     check_groups(requirements, run.trace.model_names)

@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from loadgen.runs.fingerprint import fingerprint
-from loadgen.runs.tables import wall_clock_line
+from loadgen.records.fingerprint import fingerprint
+from loadgen.records.tables import wall_clock_line
 from loadgen.studies.compare import write_comparison
 
 

@@ -62,5 +62,6 @@ def test_a_partial_run_against_another_server(page, foreign_run, made_run, tmp_p
 
 def test_a_million_requests_stay_under_3_mb(made_run, tmp_path):
     names = tuple(f"{number}{'&' * 300}" for number in range(120))
-    write_report(Activity(made_run(10**6, names, '"' * 5000, npus=16)), tmp_path / "report.html")
+    run = made_run(10**6, names, '"' * 5000, npus=16)
+    write_report(Activity(run), run.summary, tmp_path / "report.html")
     assert (tmp_path / "report.html").stat().st_size < 3e6

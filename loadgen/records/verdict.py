@@ -7,26 +7,22 @@ A request that did not succeed must never look good:
 - It cannot raise a rate by ending the run early.
 """
 
-from __future__ import annotations
-
 import math
 import operator
 import re
 from collections.abc import Callable, Iterable, Sequence
 from decimal import Decimal
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from loadgen.runs.tables import figure
+from loadgen.records.record import RunRecord
+from loadgen.records.tables import figure
 from loadgen.traces.options import NS_PER_UNIT
+from loadgen.traces.trace import Trace
 from npu_sim.errors import InputError, suggest
 from npu_sim.metrics import Flags, Floats, Measurements, percentile, summarise
-from npu_sim.parts import PRIORITY_LEVELS
-
-if TYPE_CHECKING:
-    from loadgen.runs.run import Run
-    from loadgen.traces.trace import Trace
+from npu_sim.parts import PRIORITY_LEVELS, builtin_models
 
 _COMPARISONS: dict[str, Callable[[Any, float], bool]] = {
     "<=": operator.le,
@@ -116,8 +112,6 @@ def parse_requirement(text: str) -> Requirement:
 
 def check_groups(texts: Iterable[str], model_names: Sequence[str]) -> None:
     """Refuse a misspelt group before the run. A real model that the trace lacks is just "no data"."""
-    from npu_sim.parts import builtin_models
-
     for requirement in map(parse_requirement, texts):
         group = requirement.group
         if group.lower() not in (*_WHOLE_RUN, *PRIORITY_LEVELS) and group not in (
@@ -128,7 +122,7 @@ def check_groups(texts: Iterable[str], model_names: Sequence[str]) -> None:
             raise InputError(f"--require '{requirement.text}': '{group}' is not a priority or a model.{hint}")
 
 
-def judge(run: Run, texts: Sequence[str]) -> dict[str, Any] | None:
+def judge(run: RunRecord, texts: Sequence[str]) -> dict[str, Any] | None:
     """The verdict as a summary holds it; None without requirements."""
     if not texts:
         return None
@@ -173,7 +167,7 @@ def _members(trace: Trace, group: str) -> Flags:
     return np.asarray(trace.model == (trace.model_names.index(group) if group in trace.model_names else -1))
 
 
-def measure(run: Run, requirement: Requirement) -> float | None:
+def measure(run: RunRecord, requirement: Requirement) -> float | None:
     """The figure that a rule is judged on: None with no data, and infinite where failures leave it no value."""
     chosen = _members(run.trace, requirement.group)
     if not chosen.any() or (requirement.of == "wall" and "wall_latency_ns" not in run.columns):
@@ -197,7 +191,7 @@ def measure(run: Run, requirement: Requirement) -> float | None:
     return slowest
 
 
-def _outcomes_with_lag(run: Run) -> Measurements:
+def _outcomes_with_lag(run: RunRecord) -> Measurements:
     """Requests that waited in the generator spared the server a queue; its latencies alone would flatter it."""
     if not run.late_sends_ms or "server_speed" not in run.config:
         return run.outcomes
@@ -205,7 +199,7 @@ def _outcomes_with_lag(run: Run) -> Measurements:
     return run.outcomes._replace(latency_ms=run.outcomes.latency_ms + lag_ms)
 
 
-def _span_with_failures_s(run: Run, outcomes: Measurements) -> float:
+def _span_with_failures_s(run: RunRecord, outcomes: Measurements) -> float:
     """The run's length, if each failed request lasts its isolated time, or its time-out where that ended it later."""
     waited_ms = np.where(run.has_status("timeout"), run.trace.timeout_us / 1e3, 0)
     lasted_ms = np.where(outcomes.ok, outcomes.latency_ms, np.maximum(outcomes.isolated_ms, waited_ms))

@@ -1,0 +1,1 @@
+"""What happened to each request of a trace, and the figures and verdict that follow from it. No files."""

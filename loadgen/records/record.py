@@ -1,0 +1,106 @@
+"""The record of a run: a trace, and what happened to each of its requests."""
+
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, field
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from loadgen.traces.trace import Integers, Texts, Trace, texts
+from loadgen.traces.workload import Workload
+from npu_sim import Result
+from npu_sim.metrics import Measurements, percentile, sla_target_ms
+from npu_sim.parts import NO_VALUE, Pause, parse_pauses, scheduler_label
+
+STATUSES = ("ok", "rejected", "timeout", "cancelled", "error", "unsent")
+
+LAG_LIMIT_MS = 10.0
+_STATUS_CODES = {status: code for code, status in enumerate(STATUSES)}
+_RESULT_INTEGERS = ("npu", "latency_ns", "queue_ns", "preemptions")
+LIVE_COLUMNS = ("wall_latency_ns", "send_lag_ns")
+
+
+@dataclass
+class RunRecord:
+    """A trace and the result of each of its requests. Verdicts and reports are worked out from this alone.
+
+    `columns` holds whole numbers by name, with -1 for no value; `status` there indexes `STATUSES`.
+    """
+
+    trace: Trace
+    config: dict[str, Any]
+    columns: dict[str, Integers]
+    pauses: Texts
+    partial: bool = False
+    warnings: list[str] = field(default_factory=list)
+
+    @classmethod
+    def unsent(cls, workload: Workload, config: dict[str, Any], more_columns: Sequence[str] = ()) -> Self:
+        """A run in which nothing has happened yet."""
+        trace = workload.trace
+        columns: dict[str, Integers] = {
+            name: np.full(len(trace), NO_VALUE, np.int64 if name.endswith("_ns") else np.int32)
+            for name in (*_RESULT_INTEGERS, *more_columns)
+        }
+        columns["status"] = np.full(len(trace), _STATUS_CODES["unsent"], np.int8)
+        columns |= {"isolated_ns": workload.isolated_ns, "predicted_ns": workload.predicted_ns}
+        options = asdict(workload.options)
+        options["mix"] = {
+            name: each and {str(key): w for key, w in each.items()} for name, each in options["mix"].items()
+        }
+        return cls(trace, {**config, "trace": trace.name, **options}, columns, np.full(len(trace), texts("")))
+
+    def record(self, rows: Sequence[int], outcomes: Sequence[Result]) -> None:
+        """Note how the requests in these rows ended."""
+        if not rows:
+            return
+        chosen, fields = np.array(rows), dict(zip(Result._fields, zip(*outcomes, strict=True), strict=False))
+        for name in _RESULT_INTEGERS:
+            self.columns[name][chosen] = fields[name]
+        self.pauses[chosen] = texts(fields["pauses"])
+        # Last, so that an interruption leaves no success without its latency.
+        self.columns["status"][chosen] = [_STATUS_CODES[status] for status in fields["status"]]
+
+    def pauses_of(self, row: int) -> list[Pause]:
+        """Each time that a request lost its NPU."""
+        return parse_pauses(self.pauses[row])
+
+    def has_status(self, status: str) -> NDArray[np.bool_]:
+        return np.asarray(self.columns["status"] == _STATUS_CODES[status])
+
+    @property
+    def scheduler(self) -> str:
+        """A short name for tables and legends."""
+        config = self.config
+        return (
+            scheduler_label(config["policy"], config["mechanism"])
+            if config.get("policy")
+            else str(config["url"])
+        )
+
+    @property
+    def failed(self) -> bool:
+        """Refusals and time-outs are results; a run fails when it breaks off, errs or gets nothing done."""
+        return self.partial or bool(self.has_status("error").any()) or not self.has_status("ok").any()
+
+    @property
+    def late_sends_ms(self) -> float | None:
+        """The 99th percentile of send lag, if it is enough to say that the load generator fell behind."""
+        lag_ns = self.columns.get("send_lag_ns", np.zeros(0, np.int64))
+        lag_ms = np.sort(lag_ns[lag_ns >= 0]) / 1e6
+        return p99_ms if len(lag_ms) and (p99_ms := percentile(lag_ms, 99)) > LAG_LIMIT_MS else None
+
+    @cached_property
+    def outcomes(self) -> Measurements:
+        trace, isolated_ms = self.trace, self.columns["isolated_ns"] / 1e6
+        low, medium, high = self.config["weights"]
+        return Measurements(
+            ok=self.has_status("ok"),
+            arrival_ms=(trace.arrival_ns - trace.arrival_ns[0]) / 1e6,
+            latency_ms=self.columns["latency_ns"] / 1e6,
+            isolated_ms=isolated_ms,
+            sla_ms=sla_target_ms(trace.sla_us / 1e3, isolated_ms, self.config["sla_factor"]),
+            weight=np.array([0, high, medium, low], float)[trace.priority],
+        )

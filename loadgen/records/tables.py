@@ -1,0 +1,84 @@
+"""A summary's figures as rows of text, the same in the terminal and in a report."""
+
+from collections.abc import Mapping
+from typing import Any
+
+Group = Mapping[str, Any]
+
+GROUP_HEADER = ("requests", "ok", "p50 ms", "p95 ms", "p99 ms", "ANTT", "p99 slowdown", "over SLA")
+
+
+def figure(value: float | None) -> str:
+    """At least three significant digits, and never an exponent for a large number."""
+    if value is None:
+        return "-"
+    size = abs(value)
+    return f"{value:.3g}" if size < 1 else f"{value:,.{2 if size < 10 else 1 if size < 100 else 0}f}"
+
+
+def percent(share: float | None) -> str:
+    if share is None:
+        return "-"
+    return "<0.1%" if 0 < share < 0.001 else f"{share:.1%}"
+
+
+def group_row(group: Group) -> list[str]:
+    return [
+        f"{group['requests']:,}",
+        f"{group['ok']:,}",
+        *(figure(group["latency_ms"][rank]) for rank in ("p50", "p95", "p99")),
+        figure(group["antt"]),
+        figure(group["slowdown"]["p99"]),
+        percent(group["sla_violation_rate"]),
+    ]
+
+
+def priority_rows(summary: Group) -> list[list[str]]:
+    groups = {**summary["by_priority"], "all": summary["overall"]}
+    return [[name, *group_row(group)] for name, group in groups.items() if group["requests"]]
+
+
+def npu_rows(summary: Group) -> list[list[str]]:
+    return [[npu, *group_row(group)] for npu, group in summary["by_npu"].items()]
+
+
+def wall_clock_line(summary: Group) -> str | None:
+    """A live run's figures on the wall clock, with its speed unless that was 1. None for any other run."""
+    overall = summary["overall"]
+    if not overall.get("send_lag_ms"):
+        return None
+    wall, lag = overall["wall_latency_ms"], overall["send_lag_ms"]
+    return (
+        f"On the wall clock{_pace(summary['config'])}: "
+        f"latency p50 {figure(wall['p50'])} ms, p99 {figure(wall['p99'])} ms; "
+        f"send lag p50 {figure(lag['p50'])} ms, p99 {figure(lag['p99'])} ms."
+    )
+
+
+def _pace(config: Group) -> str:
+    speed = config.get("speed", 1)
+    if "server_speed" not in config:
+        return "" if speed == 1 else f", sent at {_speed_words(speed)}"
+    if config["server_speed"] == speed:
+        return "" if speed == 1 else f", run at {_speed_words(speed)}"
+    return f", sent at {_speed_words(speed)} to a server running at {_speed_words(config['server_speed'])}"
+
+
+def _speed_words(speed: float | str) -> str:
+    if isinstance(speed, str):
+        return f"--speed {speed}"
+    return {0.5: "half real time", 1: "real time", 2: "twice real time"}.get(
+        speed, f"{speed:g} times real time"
+    )
+
+
+def totals_line(summary: Group) -> str:
+    overall = summary["overall"]
+    others = [
+        f"{count:,} {status}" for status, count in summary["statuses"].items() if count and status != "ok"
+    ]
+    return (
+        f"Throughput {figure(overall['throughput_rps'])}/s, goodput {figure(overall['goodput_rps'])}/s, "
+        f"STP {figure(overall['stp'])}, fairness {figure(overall['fairness'])}."
+        + (f" Not served: {', '.join(others)}." if others else "")
+    )

@@ -22,10 +22,14 @@ class PolicyError(PremaError):
 def suggest(name: str, choices: Iterable[str]) -> str:
     """The closing sentence of a message about an unknown name, with its leading space."""
     by_folded = {choice.casefold(): choice for choice in choices}
-    if close := difflib.get_close_matches(name.casefold(), by_folded, n=1):
+    close = difflib.get_close_matches(name.casefold(), by_folded, n=1)
+    if close:
         return f" Did you mean '{by_folded[close[0]]}'?"
     listed = list(by_folded.values())
-    return f" Choose from {', '.join(listed[:16])}{', ...' if len(listed) > 16 else '.'}" if listed else ""
+    if not listed:
+        return ""
+    ending = ", ..." if len(listed) > 16 else "."
+    return f" Choose from {', '.join(listed[:16])}{ending}"
 
 
 def require_number(name: str, value: object, low: float, high: float, *, whole: bool = False) -> None:
@@ -52,7 +56,8 @@ def missing_extra(extra: str, purpose: str) -> InputError:
     from importlib import metadata
 
     installer, wanted = [sys.executable, "-m", "pip", "install"], []
-    if installed := next(iter(metadata.distributions(name="prema")), None):
+    installed = next(iter(metadata.distributions(name="prema")), None)
+    if installed:
         lines = (line.partition(";") for line in installed.requires or ())
         wanted = [name.strip() for name, _, marker in lines if marker.strip() == f'extra == "{extra}"']
         if (installed.read_text("INSTALLER") or "").strip() == "uv":  # its environments have no pip

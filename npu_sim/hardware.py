@@ -78,7 +78,6 @@ class Hardware:
         """The time of one transfer between the NPU's memory and the host's."""
         return math.ceil(size_bytes * self.frequency_hz / (self.host_link_gb_s * 1e9))
 
-    # Integer arithmetic, rounded to nearest: every way into the engine must land on the same cycle.
     def ns_to_cycles(self, time_ns: int) -> int:
         """The nearest cycle. The arithmetic is exact, so every way into the engine lands on the same one."""
         return (time_ns * self.frequency_hz + NS_PER_S // 2) // NS_PER_S

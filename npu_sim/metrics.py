@@ -70,10 +70,10 @@ def distribution(values: Floats) -> dict[str, float | None]:
     return {"mean": float(values.mean()), **ranks, "max": float(ascending[-1])}
 
 
-def summarise(outcomes: Measurements, span_s: float) -> dict[str, Any]:
+def summarise(measurements: Measurements, span_s: float) -> dict[str, Any]:
     """ANTT, STP, fairness and the rest. Rates are over `span_s`, the whole run's, so that groups add up."""
-    done = outcomes.select(outcomes.ok)
-    requests, successes, met = len(outcomes.ok), len(done.ok), int(outcomes.met_sla.sum())
+    done = measurements.select(measurements.ok)
+    requests, successes, met = len(measurements.ok), len(done.ok), int(measurements.met_sla.sum())
     slowdown = done.latency_ms / done.isolated_ms
     progress = 1 / (slowdown * done.weight)
     return {

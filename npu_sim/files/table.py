@@ -127,12 +127,13 @@ class Table:
         for line, cells in islice(rows, _MAX_LINES_ABOVE_HEADER):
             keys = [column_key(cell) for cell in cells]
             if is_header(keys):
-                if twice := [key for key, count in Counter(keys).items() if key and count > 1]:
+                twice = [key for key, count in Counter(keys).items() if key and count > 1]
+                if twice:
                     raise InputError(
                         f"{self.path}, line {line}: two columns are named '{twice[0]}'. Drop one."
                     )
                 return keys, self._text_chunks(keys, rows)
-            widest = max(widest, keys, key=lambda row: sum(map(bool, row)))
+            widest = max(widest, keys, key=lambda row: len(row) - row.count(""))
         return widest, iter(())
 
     def chunks_by_position(
@@ -178,7 +179,10 @@ class Table:
         keys: dict[str, str] = {}
         text, line, start, end = self.file.open().read(), 1, 0, 0
         # Objects one after another, so an array of them, however indented, reads the same.
-        while (next_start := _skip_between_records(text, end)) < len(text):
+        while True:
+            next_start = _skip_between_records(text, end)
+            if next_start >= len(text):
+                return
             line, start = line + text.count("\n", start, next_start), next_start
             try:
                 record, end = decode(text, start)
@@ -215,14 +219,16 @@ def _json_cell(value: object) -> str:
 
 
 def _find_delimiter(lines: list[str]) -> str:
-    if declared := re.fullmatch(r'"?sep=(.)"?\n?', lines[0], re.IGNORECASE):
+    declared = re.fullmatch(r'"?sep=(.)"?\n?', lines[0], re.IGNORECASE)
+    if declared:
         return declared[1] if declared[1] in _DELIMITERS else ","
     unquoted = [re.sub(r'"[^"]*"', "", line) for line in lines if not line.startswith("#")]
     unquoted = [re.sub(r"[\t ]*([,;])[\t ]*", r"\1", line) for line in unquoted]  # tabs that only align
-    # A title may hold anything, and decimal commas are in every row but the header.
-    counts = {mark: sum(mark in line.strip() for line in unquoted) for mark in _DELIMITERS}
+    counts = {mark: sum(1 for line in unquoted if mark in line.strip()) for mark in _DELIMITERS}
     best = max(counts.values())
     for mark in _DELIMITERS:
-        if best and counts[mark] >= best - (mark != ",") * min(2, best // 3):
+        # Titles and decimals hold commas too, so another mark wins even if it is on slightly fewer lines.
+        allowance = 0 if mark == "," else min(2, best // 3)
+        if best and counts[mark] >= best - allowance:
             return mark
     return ","

@@ -13,7 +13,7 @@ from typing import Any
 
 from npu_sim.errors import InputError
 
-MAX_FILE_BYTES = 1 << 30
+MAX_FILE_BYTES = 2**30
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -95,10 +95,10 @@ def _read_bytes(path: Path) -> bytes:
 
 def _read_limited(file: io.BufferedIOBase, path: Path) -> bytes:
     data = io.BytesIO()
-    while piece := file.read(1 << 20):
+    while piece := file.read(2**20):
         data.write(piece)
         if data.tell() > MAX_FILE_BYTES:
-            raise InputError(f"{path}: holds more than {MAX_FILE_BYTES >> 20:,} MiB of text. Split it.")
+            raise InputError(f"{path}: holds more than {MAX_FILE_BYTES // 2**20:,} MiB of text. Split it.")
     return data.getvalue()
 
 

@@ -1,5 +1,6 @@
 """Reads SCALE-Sim's topology files: a convolution or a matrix product on each row."""
 
+import math
 import re
 from collections.abc import Callable, Mapping
 from itertools import islice
@@ -63,17 +64,18 @@ def read_topology(path: Path, name: str) -> Model:
     for line, cells in map(_tidy, table.rows()):
         if is_comment(cells[0]) and _numbers_in(cells) >= 3:
             notes[f"Line {line} starts with #, so it is a comment and not a layer."] = None
-        if sum(map(bool, cells)) < 2 or is_comment(cells[0]):
+        if _filled_cells(cells) < 2 or is_comment(cells[0]):
             continue  # a title or a section's name
         if layers and column_key(cells[0]) in ("total", "totals", "grand_total"):
             notes[f"Line {line} is taken for a spreadsheet's total, not a layer."] = None
             continue
         try:
-            if found := _header(cells, first=header is None):
+            found = _header(cells, first=header is None)
+            if found:
                 header, unread = found, None
                 continue
             # With no header, the first layer says what all rows are.
-            layout = header or _by_position(sum(bool(_SIZE.fullmatch(cell)) for cell in cells[1:]) <= 3)
+            layout = header or _by_position(is_product=_sizes_in(cells) <= 3)
             own_layout = _by_position(False) if layout.is_product and _numbers_in(cells) >= 7 else layout
             layers.append(_layer(cells, own_layout, NumberStyle(table.delimiter == ";", whole=True), notes))
             header = layout
@@ -100,8 +102,16 @@ def _tidy(row: Row) -> Row:
     return line, cells
 
 
+def _filled_cells(cells: list[str]) -> int:
+    return sum(1 for cell in cells if cell)
+
+
+def _sizes_in(cells: list[str]) -> int:
+    return sum(1 for cell in cells[1:] if _SIZE.fullmatch(cell))
+
+
 def _numbers_in(cells: list[str]) -> int:
-    return sum(bool(_NUMBER.fullmatch(cell)) for cell in cells[1:])
+    return sum(1 for cell in cells[1:] if _NUMBER.fullmatch(cell))
 
 
 def _by_position(is_product: bool) -> _Layout:
@@ -127,13 +137,16 @@ def _header(cells: list[str], *, first: bool) -> _Layout | None:
         if all(column in found for column in required) and not _numbers_in(cells):
             columns = {column: found[column] for column in required}
             return _Layout(columns | ({} if 0 in columns.values() else {"name": 0}) | optional)
-    width = sum(map(bool, cells))
+    width = _filled_cells(cells)
     if first and width >= 4 and not _numbers_in(cells):
         usual = _by_position(width < 7 and not found.keys() & _CONVOLUTION).columns
         # A repeated heading is a slip of the pen; a recognised one that is out of place is not.
-        if moved := [
-            c for c in usual if found.get(c, usual[c]) != usual[c] and keys.count(keys[found[c]]) == 1
-        ]:
+        moved = [
+            column
+            for column, index in usual.items()
+            if found.get(column, index) != index and keys.count(keys[found[column]]) == 1
+        ]
+        if moved:
             raise _HeaderError(
                 f"'{cells[found[moved[0]]]}' is out of place. Order the columns {', '.join(usual)}."
             )
@@ -178,7 +191,10 @@ def _convolution(name: str, size: Callable[[str], int], across_column: str) -> L
             "The format has no padding: add it to the input's size."
         )
     # SCALE-Sim rounds up where a framework would round down.
-    n = (-((filter_height - height) // stride) + 1) * (-((filter_width - width) // stride_across) + 1)
-    copies = channels if "DP" in name else 1  # its mark for one single-channel layer for each channel
+    output_height = math.ceil((height - filter_height) / stride) + 1
+    output_width = math.ceil((width - filter_width) / stride_across) + 1
+    n = output_height * output_width
+    # "DP" in a name is SCALE-Sim's mark for a depthwise layer, which it runs once for each channel.
+    copies = channels if "DP" in name else 1
     k = filter_height * filter_width * channels // copies
     return Layer(name, filters, k, n, height * width * channels, filters * n * copies, copies=copies)

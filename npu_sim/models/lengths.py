@@ -59,7 +59,8 @@ class LengthProfile:
         """One of the outputs seen for this input length; for an unseen one, by one of the ratios seen."""
         if not self.has_output:
             return 0
-        if outputs := self._outputs.get(input_length // self.bucket):
+        outputs = self._outputs.get(input_length // self.bucket)
+        if outputs:
             return outputs[int(uniform * len(outputs))]
         return _whole(input_length * self._ratios[int(uniform * len(self._ratios))])
 

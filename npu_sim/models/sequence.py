@@ -13,7 +13,7 @@ _GATE_PASSES = 2  # each gate's squashing function, then the cell update
 _SOFTMAX_PASSES = 3  # maximum, exponent, division
 
 
-@lru_cache(maxsize=1 << 13)
+@lru_cache(maxsize=2**13)
 def _encoder_layer(name: str, inputs: int, hidden: int, steps: int, directions: int = 1) -> tuple[Stage, ...]:
     """One product projects the inputs of all steps; the recurrence then goes step by step."""
     projection = dense(f"{name}_input", inputs, 4 * hidden * directions, steps)
@@ -27,7 +27,7 @@ def _decoder(hidden: int, encoded_steps: int, vocabulary: int, steps: int) -> St
     return Stage(_decoder_layers(hidden, encoded_steps, vocabulary), steps, hidden * (encoded_steps + 4))
 
 
-@lru_cache(maxsize=1 << 10)
+@lru_cache(maxsize=2**10)
 def _decoder_layers(hidden: int, encoded_steps: int, vocabulary: int) -> tuple[Layer, ...]:
     """Two LSTM layers with dot-product attention over the encoder's outputs."""
     return (

@@ -1,4 +1,4 @@
-"""What really happens on the NPU, in the paper's instructions. It owes nothing to the predictor.
+"""What really happens on the NPU, in the paper's instructions. It is independent of the predictor.
 
 For each chunk of columns that fits the accumulators, and each tile of outputs in it:
 
@@ -20,7 +20,7 @@ from npu_sim.models.layers import Layer, Stage
 from npu_sim.timing.lowering import Gemm, lower, split
 from npu_sim.timing.plan import LayerPlan, OutputTile, Repeats, TilePlan
 
-_EVERYTHING_BYTES = 1 << 200
+_EVERYTHING_BYTES = 2**200  # more than any layer's input
 
 
 class Executor:
@@ -28,9 +28,9 @@ class Executor:
 
     def __init__(self, hardware: Hardware) -> None:
         self._hardware = hardware
-        self._layer = lru_cache(maxsize=1 << 16)(self._plan_layer)
-        self._stage = lru_cache(maxsize=1 << 15)(self._plan_stage)
-        self._outline = lru_cache(maxsize=1 << 14)(self._plan_outline)
+        self._layer = lru_cache(maxsize=2**16)(self._plan_layer)
+        self._stage = lru_cache(maxsize=2**15)(self._plan_stage)
+        self._outline = lru_cache(maxsize=2**14)(self._plan_outline)
 
     def forget(self) -> None:
         """Drop the remembered plans."""
@@ -96,10 +96,16 @@ class _LayerPlanner:
         for gemm in self._gemms:
             weight_bytes = gemm.m * gemm.k * hardware.bytes_per_element // gemm.packed_groups
             weights_stay = weight_bytes <= hardware.weight_buffer_bytes
-            weight_tiles = -(-gemm.m // hardware.array_width) * -(-gemm.k // hardware.array_height)
+            weight_tiles = _tiles(gemm.m, hardware.array_width) * _tiles(gemm.k, hardware.array_height)
             for position, (columns, count) in enumerate(split(gemm.n, hardware.accumulator_columns)):
                 compute_cycles += gemm.repeats * count * weight_tiles * self._gemm_cycles(columns)
-                loading = int(position == 0) if weights_stay else count
+                # Weights that fit their buffer are loaded by the first chunk alone.
+                if not weights_stay:
+                    loading = count
+                elif position == 0:
+                    loading = 1
+                else:
+                    loading = 0
                 for loads_weights, repeats in ((True, loading), (False, count - loading)):
                     if repeats:
                         chunks.append((self._chunk(gemm, columns, loads_weights), repeats * gemm.repeats))
@@ -132,7 +138,8 @@ class _LayerPlanner:
         return columns + self._fill_cycles()
 
     def _load_elements(self, gemm: Gemm, m: int, k: int, columns: int, loads_weights: bool) -> float:
-        return loads_weights * m * k / gemm.packed_groups + self._loaded_share * k * columns
+        weight_elements = m * k / gemm.packed_groups if loads_weights else 0
+        return weight_elements + self._loaded_share * k * columns
 
     def _stream_cycles(self, elements: float) -> int:
         return math.ceil(elements * self._hardware.bytes_per_element / self._hardware.bytes_per_cycle)
@@ -162,3 +169,8 @@ class _LayerPlanner:
             accumulator_bytes = m * columns * hardware.bytes_per_element
             tiles.append((OutputTile(cycles, inner_cycles, inner_count, accumulator_bytes), count))
         return Repeats(tiles)
+
+
+def _tiles(size: int, tile_size: int) -> int:
+    """How many tiles cover `size`. Whole numbers keep it exact at any size."""
+    return (size + tile_size - 1) // tile_size

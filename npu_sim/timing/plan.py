@@ -87,9 +87,7 @@ class TilePlan:
         index = bisect_right(stage.starts, within) - 1
         within -= stage.starts[index]
         end, buffer_bytes, accumulator_bytes = _stop_in_layer(stage.parts[index], within)
-        buffer_bytes += held_bytes
-        if buffer_bytes > self._buffer_bytes:
-            buffer_bytes = self._buffer_bytes
+        buffer_bytes = min(buffer_bytes + held_bytes, self._buffer_bytes)
         return offset_cycles - 1 - within + end, buffer_bytes + accumulator_bytes
 
 
@@ -116,7 +114,7 @@ def _stop_in_layer(layer: LayerPlan, offset: int) -> tuple[int, int, int]:
         return end, kept_bytes, 0
     # Outputs build up in step with the time spent on finished output tiles.
     made_bytes = output_bytes * (finished - first_load_cycles) // chunks.cycles
-    return end, input_bytes + (made_bytes if made_bytes < kept_bytes else kept_bytes), accumulator_bytes
+    return end, input_bytes + min(made_bytes, kept_bytes), accumulator_bytes
 
 
 class FixedPlan(NamedTuple):

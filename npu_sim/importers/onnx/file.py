@@ -48,13 +48,18 @@ def _slim_message(file: BinaryIO, end: int, descriptor: Any) -> bytes:
             kept += _varint(key) + _varint(_read_varint(file))
         elif wire_type in _FIXED_BYTES:
             kept += _varint(key) + file.read(_FIXED_BYTES[wire_type])
-        elif wire_type == _DELIMITED and (size := _read_varint(file)) <= end - file.tell():
+        elif wire_type == _DELIMITED:
+            size = _read_varint(file)
+            if size > end - file.tell():
+                raise DecodeError
             field = descriptor.fields_by_number.get(number)
             if size > _SMALL_BYTES and (field is None or descriptor is TensorProto.DESCRIPTOR):
                 file.seek(size, os.SEEK_CUR)
                 continue
-            nested = size > _SMALL_BYTES and field.message_type
-            body = _slim_message(file, file.tell() + size, nested) if nested else file.read(size)
+            if size > _SMALL_BYTES and field.message_type:
+                body = _slim_message(file, file.tell() + size, field.message_type)
+            else:
+                body = file.read(size)
             kept += _varint(key) + _varint(len(body)) + body
         else:
             raise DecodeError
@@ -64,7 +69,8 @@ def _slim_message(file: BinaryIO, end: int, descriptor: Any) -> bytes:
 def _read_varint(file: BinaryIO) -> int:
     value = 0
     for shift in range(0, 70, 7):
-        if not (byte := file.read(1)):
+        byte = file.read(1)
+        if not byte:
             break
         value |= (byte[0] & 0x7F) << shift
         if byte[0] < 0x80:
@@ -73,6 +79,7 @@ def _read_varint(file: BinaryIO) -> int:
 
 
 def _varint(value: int) -> bytes:
+    """A number as protobuf writes it: seven bits to a byte, with the top bit set on all but the last."""
     encoded = bytearray()
     while value >= 0x80:
         encoded.append(value & 0x7F | 0x80)

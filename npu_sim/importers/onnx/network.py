@@ -1,4 +1,4 @@
-"""A loaded graph as a model: chooses its symbolic sizes, and says what was assumed or left unpriced."""
+"""A loaded graph as a model: chooses its symbolic sizes, and says what was assumed or left untimed."""
 
 from collections import Counter
 from collections.abc import Iterator, Mapping
@@ -26,10 +26,10 @@ def build_model(
     graph, length, walk = _choose_sizes(proto, signature)
     if not walk.stages:
         raise InputError(
-            " ".join(["the graph has no matrix work that can be timed.", *_unpriced(walk)])
+            " ".join(["the graph has no matrix work that can be timed.", *_untimed(walk)])
             + " Give latency_ms in npu.toml, or use --default-latency-ms."
         )
-    notes = [*_assumptions(signature, graph, length), *_unpriced(walk), *dict.fromkeys(walk.notes)]
+    notes = [*_assumptions(signature, graph, length), *_untimed(walk), *dict.fromkeys(walk.notes)]
     network = Network(FixedStages(walk.stages), sum(walk.embeddings.values()))
     lengths, longest, other = None, MAX_LENGTH, walk
     if graph.length_symbols:
@@ -77,7 +77,7 @@ def _assumptions(signature: Signature, graph: SizedGraph, length: int) -> Iterat
         yield f"The sizes {listed} are all taken to be the sequence's length, by default {length:,}."
 
 
-def _unpriced(walk: Walk) -> Iterator[str]:
+def _untimed(walk: Walk) -> Iterator[str]:
     if walk.unknown:
         yield f"These operators have no known cost and are not timed: {_counted(walk.unknown)}."
     if walk.unresolved:
@@ -89,7 +89,7 @@ def _counted(operators: Counter[str]) -> str:
 
 
 def _spec(signature: Signature, graph: SizedGraph, port: Port) -> TensorSpec:
-    dims = (port.dims or ())[signature.batches :]
+    dims = signature.without_batch_axis(port.dims or ())
     axis = next((axis for axis, dim in enumerate(dims) if dim in graph.length_symbols), None)
     return replace(signature.spec(port), sequence_axis=axis)
 

@@ -33,12 +33,14 @@ def product_stages(
         if standard == "Conv" and not _filter_fits(left, right, options):
             raise ValueError("The input is smaller than the filter.")
         layer = _convolution(name, left, right, output.shape, options.get("group", 1), standard != "Conv")
-    elif axes := _product_axes(standard, left, right, options):
-        constant = [tensor.is_constant for index in operands if (tensor := inputs[index])]
-        layer = _contraction(name, *axes, constant)
     else:
-        return None
-    return [Stage((layer._replace(vector_passes=int("activation" in options)),))]
+        axes = _product_axes(standard, left, right, options)
+        if axes is None:
+            return None
+        tensors = [inputs[index] for index in operands]
+        layer = _contraction(name, *axes, [tensor.is_constant for tensor in tensors if tensor])
+    vector_passes = 1 if "activation" in options else 0
+    return [Stage((layer._replace(vector_passes=vector_passes),))]
 
 
 def _filter_fits(image: Shape, weight: Shape, options: Mapping[str, Any]) -> bool:
@@ -77,10 +79,13 @@ def _product_axes(
         if summed - shared or any(len(set(term)) < len(term) for term in (first, second)):
             return None
     elif standard == "Gemm":
-        first, second = "kn" if options.get("transA") else "nk", "mk" if options.get("transB") else "km"
+        first = "kn" if options.get("transA") else "nk"
+        second = "mk" if options.get("transB") else "km"
         summed = {"k"}
     else:
-        first, second, summed = ".nk" if len(left) > 1 else "k", ".km" if len(right) > 1 else "k", {"k"}
+        first = ".nk" if len(left) > 1 else "k"
+        second = ".km" if len(right) > 1 else "k"
+        summed = {"k"}
     return _label(first, left), _label(second, right), summed
 
 

@@ -68,7 +68,8 @@ class SequenceStages:
     def __call__(self, input_length: int, _output_length: int) -> tuple[Stage, ...]:
         if input_length in self.fitted_lengths:
             return self.fits[input_length % len(self.fits)].stages(input_length)
-        if stages := self.graph.stages(input_length, self.allowed_unresolved):
+        stages = self.graph.stages(input_length, self.allowed_unresolved)
+        if stages:
             return stages
         raise InputError(f"The ONNX graph's shapes do not fit a sequence of length {input_length:,}.")
 
@@ -85,7 +86,10 @@ def longest_length(graph: SizedGraph, usual: int, allowed_unresolved: int) -> in
         works *= 2
     fails, trial = min(2 * works, MAX_LENGTH + 1), works + 1  # limits are mostly powers of two
     while works + 1 < fails:
-        works, fails = (trial, fails) if graph.stages(trial, allowed_unresolved) else (works, trial)
+        if graph.stages(trial, allowed_unresolved):
+            works = trial
+        else:
+            fails = trial
         trial = (works + fails) // 2
     return works
 
@@ -94,7 +98,8 @@ def fit_stages(graph: SizedGraph, usual: int, longest: int, allowed_unresolved: 
     """The stages at any length, by quadratic fits wherever those agree with walks of the graph."""
     walked = cache(lambda length: graph.stages(length, allowed_unresolved))
     for period in _PERIODS:
-        if fits := _fit_remainders(walked, period, usual, longest):
+        fits = _fit_remainders(walked, period, usual, longest)
+        if fits:
             shortest = min(fit.origin for fit in fits)
             for length in [each for each in _CHECKED_LENGTHS if each < shortest]:
                 if fits[length % period].stages(length) != walked(length):

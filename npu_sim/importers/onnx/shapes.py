@@ -86,7 +86,8 @@ def infer(node: NodeProto, inputs: Sequence[Tensor | None], opset: int) -> list[
         return _infer_stand_in(node, inputs, first)
     given = {name: tensor for name, tensor in zip(node.input, inputs, strict=True) if tensor}
     outputs = _infer_standard(node, given, opset)
-    if not (result := outputs[0]):
+    result = outputs[0]
+    if not result:
         return outputs
     if first and node.op_type == "Reshape" and result.elements != first.elements:
         raise ValueError("The number of elements changes.")
@@ -94,7 +95,8 @@ def infer(node: NodeProto, inputs: Sequence[Tensor | None], opset: int) -> list[
         return [result for _ in outputs]
     if node.op_type in EVALUATED and all(tensor.value is not None for tensor in given.values()):
         outputs = _evaluate(node, given, outputs, opset)
-    if (last_position := _last_position(node, inputs, result)) is not None and outputs[0]:
+    last_position = _last_position(node, inputs, result)
+    if last_position is not None and outputs[0]:
         outputs[0] = replace(outputs[0], last_position=last_position)
     return outputs
 

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 from onnx import GraphProto, TensorProto, ValueInfoProto
 
@@ -25,6 +25,8 @@ _DATATYPES: dict[int, str] = {
 }
 _BATCH_NAME = re.compile(r"batch|^(n|b|bs)$", re.IGNORECASE)
 _SEQUENCE_NAME = re.compile(r"seq|time|frame|len|token|step|^[tls]$", re.IGNORECASE)
+
+_Size = TypeVar("_Size", bound=int | str)
 
 
 class Port(NamedTuple):
@@ -81,13 +83,18 @@ class Signature:
         if port.dims is None:
             return TensorSpec(port.name, _DATATYPES[port.element_type], (-1,))
         dims = tuple(self.pinned.get(dim, -1) if isinstance(dim, str) else dim for dim in port.dims)
-        return TensorSpec(port.name, _DATATYPES[port.element_type], dims[self.batches :])
+        return TensorSpec(port.name, _DATATYPES[port.element_type], self.without_batch_axis(dims))
+
+    def without_batch_axis(self, dims: tuple[_Size, ...]) -> tuple[_Size, ...]:
+        """The sizes of one sample: all but the first, if the graph takes batches."""
+        return dims[1:] if self.batches else dims
 
     def _pin(self, pins: Mapping[str, tuple[int, ...]]) -> None:
         require_known("input", pins, [port.name for port in self.inputs])
         for index, port in enumerate(self.inputs):
+            sizes = pins.get(port.name)
             # Triton's configuration has no empty shape: it writes a scalar as [1].
-            if (sizes := pins.get(port.name)) is None or (port.dims is not None and sizes == (*port.dims, 1)):
+            if sizes is None or (port.dims is not None and sizes == (*port.dims, 1)):
                 continue
             dims = port.dims
             if dims is None:
@@ -103,9 +110,11 @@ class Signature:
     def _pin_axis(self, dim: int | str, size: int) -> bool:
         if size == -1:
             return True
-        return 0 < size < 1 << 63 and size == (
-            self.pinned.setdefault(dim, size) if isinstance(dim, str) else dim
-        )
+        if not 0 < size < 2**63:
+            return False
+        if isinstance(dim, str):
+            return size == self.pinned.setdefault(dim, size)
+        return size == dim
 
     def _has_batch_axis(self) -> bool:
         declared = [*self.inputs, *(port for port in self.outputs if port.dims is not None)]

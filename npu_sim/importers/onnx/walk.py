@@ -1,4 +1,4 @@
-"""Walks a graph once, at given input sizes, and collects its layers and whatever could not be priced."""
+"""Walks a graph once, at given input sizes, and collects its layers and whatever could not be timed."""
 
 from collections import ChainMap, Counter
 from collections.abc import Iterable, Mapping, MutableMapping, Sequence
@@ -18,7 +18,7 @@ from npu_sim.models.model import MAX_LAYERS
 _KNOWN_DOMAINS = ("", "ai.onnx", "com.microsoft")
 _MAX_NODES = 20 * MAX_LAYERS
 _MAX_DEPTH = 50
-_ENDLESS_TRIPS = (1 << 31) - 1  # exporters write a while loop with the largest integer as its count
+_ENDLESS_TRIPS = 2**31 - 1  # exporters write a while loop with the largest integer as its count
 
 Tensors = Sequence[Tensor | None]
 Scope = MutableMapping[str, Tensor | None]
@@ -78,9 +78,8 @@ class Walk:
                 outputs = self._node(node, [scope.get(name) for name in node.input], scope)
             except InputError:
                 raise
-            except (
-                Exception
-            ):  # onnx raises many kinds for a node that is malformed or does not fit its inputs
+            except Exception:
+                # onnx raises many kinds for a node that is malformed or does not fit its inputs.
                 self.unresolved[str(node.op_type)] += 1
                 outputs = []
             for index, name in enumerate(node.output):
@@ -94,13 +93,16 @@ class Walk:
 
     def _node(self, node: NodeProto, inputs: Tensors, scope: Scope) -> Tensors:
         kind = node.op_type if node.domain in _KNOWN_DOMAINS else f"{node.domain}.{node.op_type}"
-        if function := self._functions.get((node.domain, node.op_type, node.overload)):
+        function = self._functions.get((node.domain, node.op_type, node.overload))
+        if function:
             arguments: Scope = dict(zip(function.input, inputs, strict=False))
             return self._run(_bind(function, node), arguments, function.output)
         if kind == "If":
             return self._branch(node, inputs[0], scope)
-        if kind in ("Loop", "Scan"):
-            return (self._loop if kind == "Loop" else self._scan)(node, inputs, scope)
+        if kind == "Loop":
+            return self._loop(node, inputs, scope)
+        if kind == "Scan":
+            return self._scan(node, inputs, scope)
         is_known = kind in PRODUCTS or kind in VECTOR_PASSES or kind in FREE
         outputs: Tensors = []
         try:
@@ -113,17 +115,18 @@ class Walk:
         is_constant = all(tensor.is_constant for tensor in given)
         is_data = node.op_type not in ("Shape", "Size") and any(tensor.is_data for tensor in given)
         layer = max((tensor.layer for tensor in given), default=-1)
+        result = next((tensor for tensor in outputs if tensor), None)
         if not is_known:
             self.unknown[str(kind)] += 1
-        elif not (result := next(filter(None, outputs), None)):
+        elif result is None:
             raise ValueError("No output has a known shape.")
         elif is_data or (not is_constant and kind not in VECTOR_PASSES):  # a compiler folds the rest
-            layer = self._price(node, inputs, result, layer)
+            layer = self._add_work(node, inputs, result, layer)
         return [
             each and replace(each, is_constant=is_constant, is_data=is_data, layer=layer) for each in outputs
         ]
 
-    def _price(self, node: NodeProto, inputs: Tensors, result: Tensor, layer: int) -> int:
+    def _add_work(self, node: NodeProto, inputs: Tensors, result: Tensor, layer: int) -> int:
         """Add a node's work to the layers, and return the layer that its outputs follow."""
         kind, first = node.op_type, inputs[0]
         if kind in PRODUCTS:
@@ -167,7 +170,7 @@ class Walk:
         options = attributes(node)
         if condition and condition.value is not None:
             return self._graph(options["then_branch" if condition.value.item() else "else_branch"], scope)
-        self.notes.append("An If depends on the data: the branch with more MACs is priced.")
+        self.notes.append("An If depends on the data: the branch with more MACs is timed.")
         before, trials = self._stages, []
         for name in ("then_branch", "else_branch"):
             self._stages = list(before)
@@ -182,10 +185,10 @@ class Walk:
         count, carried = inputs[0], inputs[2:]
         trips = int(count.value.item()) if count and count.value is not None else _ENDLESS_TRIPS
         if trips >= _ENDLESS_TRIPS:
-            self.notes.append("A Loop's number of turns depends on the data: one turn is priced.")
+            self.notes.append("A Loop's number of turns depends on the data: one turn is timed.")
             trips = 1
         else:
-            self.notes.append("A Loop is priced for all its turns, each with the shapes of the first.")
+            self.notes.append("A Loop is timed for all its turns, each with the shapes of the first.")
         counters = [Tensor(TensorProto.INT64, ()), Tensor(TensorProto.BOOL, ())]
         outputs = self._repeat(node, scope, [*counters, *carried], trips)[1:]
         return [*outputs[: len(carried)], *(_stacked(each, 0, trips) for each in outputs[len(carried) :])]
@@ -235,7 +238,8 @@ def _bind(function: FunctionProto, call: NodeProto) -> Iterable[NodeProto]:
         node.input[:] = ["" if name in omitted else name for name in original.input]
         del node.attribute[:]
         for attribute in original.attribute:
-            if source := given.get(attribute.ref_attr_name) if attribute.ref_attr_name else attribute:
+            source = given.get(attribute.ref_attr_name) if attribute.ref_attr_name else attribute
+            if source:
                 node.attribute.append(source)
                 node.attribute[-1].name = attribute.name
         yield node

@@ -39,6 +39,7 @@ class FaultInjector:
     def draw(self) -> tuple[bool, float]:
         """Whether the next request fails, and its delay in seconds."""
         error_rate, delay_ms, delay_rate = self.faults
-        # Always both draws, so that changing one share does not move the other's victims.
-        fails, delayed = self._random.random() < error_rate, self._random.random() < delay_rate
+        # Both are always drawn, so that changing one rate does not change which requests the other picks.
+        fails = self._random.random() < error_rate
+        delayed = self._random.random() < delay_rate
         return fails, delay_ms / 1e3 if delayed else 0.0

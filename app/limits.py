@@ -4,7 +4,7 @@ MAX_BODY_BYTES = 64 * 2**20  # Triton's own cap; it applies again after decompre
 MAX_RANK = 32  # axes in a shape, and levels of nesting in JSON `data`
 MAX_INPUT_ELEMENTS = 2**32  # a `shape_only` input costs no memory, so this can be generous
 MAX_MESSAGE_BYTES = 256 * 2**20  # Triton takes gRPC's most, which is too much to hold by default
-LARGEST_MESSAGE_BYTES = 2**31 - 1  # that gRPC can carry
+LARGEST_MESSAGE_BYTES = 2**31 - 1  # the most that gRPC can carry
 MAX_OUTPUT_BYTES = 256 * 2**20
 MAX_TENSORS = 10_000  # inputs, or outputs, in one request
 MAX_QUOTE_SHAPES = 2_000
@@ -24,7 +24,7 @@ STRINGS_CHECKED_AT_ONCE = 2**13
 
 MAX_UPLOAD_BYTES = 512 * 2**20  # of all the bodies that are still arriving
 MAX_UNSENT_BYTES = 256 * 2**20  # of all the replies that clients have yet to read, for each protocol
-MAX_UNSENT_SMALL_BYTES = 64 * 2**20  # the same for small replies, which are counted apart
+MAX_UNSENT_SMALL_BYTES = 64 * 2**20  # the same for small replies, which are counted separately
 SMALL_REPLY_BYTES = 2**20
 STALLED_AFTER_S = 1.0  # a client that reads nothing for this long loses its room, if another needs it
 MAX_READ_AHEAD_BYTES = 64 * 2**20  # of all the pipelined requests that are read early, to see a hang-up

@@ -99,7 +99,7 @@ class _Server(uvicorn.Server):
         logger.info("Started.")
 
     async def on_tick(self, counter: int) -> bool:
-        self._dataplane.lag.beat()
+        self._dataplane.lag.tick()
         self._transfers.sweep(TICK_S)
         if self._listeners.grpc is not None:
             self._listeners.grpc.sweep(TICK_S)

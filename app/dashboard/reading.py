@@ -22,12 +22,21 @@ def reading(dataplane: DataPlane, seen: int) -> dict[str, Any]:
 
     def drawn(spans: list[Span]) -> list[tuple[object, ...]]:
         return [
-            (span.start_cycle / cycles_per_ms, span.end_cycle / cycles_per_ms, *span[2:])
+            (
+                span.start_cycle / cycles_per_ms,
+                span.end_cycle / cycles_per_ms,
+                span.kind,
+                span.npu,
+                span.priority_name,
+                span.model,
+                span.task_id,
+            )
             for span in spans
             if span.npu < MAX_LANES
         ]
 
-    ended, busy_ms = dataplane.recent.since(seen), [npu.busy_cycles / cycles_per_ms for npu in npus]
+    busy_ms = [npu.busy_cycles / cycles_per_ms for npu in npus]
+    ended = dataplane.recent.since(seen)
     missed = dataplane.recent.count - seen > len(ended)
     return {
         "policy": config.policy_name,

@@ -8,7 +8,7 @@ from npu_sim.errors import suggest
 from ..errors import BadRequestError
 from ..models.registry import Registry
 
-_MAX_NUMBER = 2**32 - 1  # that gRPC can report back
+_MAX_NUMBER = 2**32 - 1  # the largest that gRPC can report back
 _LOG_DEFAULTS = {
     "log_file": "",
     "log_info": True,

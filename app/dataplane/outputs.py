@@ -105,13 +105,19 @@ def _dims(model: Model, spec: TensorSpec, request: InferRequest, length: int) ->
     """
     if -1 not in spec.dims:
         return tuple(spec.dims)
-    shapes = {tensor.name: tensor.shape[bool(model.max_batch_size) :] for tensor in request.inputs}
+    first_axis = 1 if model.max_batch_size else 0
+    shapes = {tensor.name: tensor.shape[first_axis:] for tensor in request.inputs}
     given = (shapes[tensor.name] for tensor in model.inputs if tensor.name in shapes)
     like = next((dims for dims in given if len(dims) == len(spec.dims)), [1] * len(spec.dims))
-    return tuple(
-        size if size != -1 else length if length and axis == spec.sequence_axis else like[axis]
-        for axis, size in enumerate(spec.dims)
-    )
+    dims = []
+    for axis, size in enumerate(spec.dims):
+        if size != -1:
+            dims.append(size)
+        elif length and axis == spec.sequence_axis:
+            dims.append(length)
+        else:
+            dims.append(like[axis])
+    return tuple(dims)
 
 
 def _plan(
@@ -133,9 +139,7 @@ def _plan(
 
 
 def _check_size(outputs: list[Output], limit_bytes: int) -> None:
-    size_bytes = 0
-    for output in outputs:
-        size_bytes += output.size_bytes
+    size_bytes = sum(output.size_bytes for output in outputs)
     if size_bytes > limit_bytes:
         smaller = (
             "Ask for fewer outputs" if all(each.binary for each in outputs) else "Ask for binary outputs"

@@ -23,9 +23,9 @@ class Input:
     datatype: str
     shape: list[int]
     values: Sequence[Any] | None = None
-    size_bytes: int | None = None  # of binary contents, which nothing reads...
-    packed_strings: bytes | memoryview = b""  # ...except to count the elements of a BYTES tensor
-    fault: str = ""  # what `check_and_drop_contents` found wrong with them
+    size_bytes: int | None = None  # of its binary contents, which are not kept
+    packed_strings: bytes | memoryview = b""  # a BYTES tensor's contents, kept to count its elements
+    fault: str = ""  # what `check_and_drop_contents` found wrong with its contents
 
 
 class RequestedOutput(NamedTuple):
@@ -101,7 +101,8 @@ def config_override(parameters: Mapping[str, Any]) -> str | None:
             raise BadRequestError(
                 f"'file:' overrides are not supported: put '{key[5:205]}' in the model's folder"
             )
-    if not isinstance(config := parameters.get("config", ""), str):
+    config = parameters.get("config", "")
+    if not isinstance(config, str):
         raise BadRequestError("parameter 'config' must be a string that holds the configuration as JSON")
     return config or None
 
@@ -130,7 +131,8 @@ def check_inputs(model: Model, inputs: Sequence[Input]) -> tuple[int, int]:
                 raise BadRequestError(
                     f"input '{spec.name}' is an empty sequence: its length must be 1 or more"
                 )
-    if missing := [name for name, spec in unseen.items() if not spec.optional]:
+    missing = [name for name, spec in unseen.items() if not spec.optional]
+    if missing:
         raise BadRequestError(
             f"expected {len(model.inputs)} inputs but got {len(inputs)} inputs for model "
             f"'{model.name}': missing required input(s) {missing}"
@@ -221,10 +223,12 @@ def _check_contents(model: Model, tensor: Input) -> None:
         return
     if tensor.values is not None or tensor.datatype == "BYTES":
         _check_elements(tensor, elements)
-    elif tensor.size_bytes != (expected := elements * DATATYPES[tensor.datatype].size_bytes):
+        return
+    expected_bytes = elements * DATATYPES[tensor.datatype].size_bytes
+    if tensor.size_bytes != expected_bytes:
         raise BadRequestError(
             f"input byte size mismatch for input '{tensor.name}' for model '{model.name}'. "
-            f"Expected {expected}, got {tensor.size_bytes}"
+            f"Expected {expected_bytes}, got {tensor.size_bytes}"
         )
 
 

@@ -41,11 +41,17 @@ if TYPE_CHECKING:
     from ..pacing.clock import Clock
     from ..settings import ServerSettings
 
-_QUOTE_SLICE_NS = 200_000  # how long quoting may hold the event loop before it lets replies out
-_QUOTE_PAUSE_S = 0.001
+_TIMING_SLICE_NS = 200_000  # how long timing shapes may hold the event loop before it lets replies out
+_TIMING_PAUSE_S = 0.001
 _REPLY_PARAMETERS = (
-    *("latency_ns", "queue_ns", "isolated_ns", "predicted_ns"),
-    *("preemptions", "priority", "output_length", "npu"),
+    "latency_ns",
+    "queue_ns",
+    "isolated_ns",
+    "predicted_ns",
+    "preemptions",
+    "priority",
+    "output_length",
+    "npu",
 )
 
 
@@ -164,9 +170,10 @@ class DataPlane:
             parameters["pauses"] = result.pauses
         if result.batch_size != NO_VALUE:
             parameters["batch_size"] = result.batch_size
-        if speed := self.settings.speed:
+        if self.settings.speed:
             overdue_ns = self.engine.latest_ns - arrival_ns - result.latency_ns
-            if (late_ns := overdue_ns / speed - inference.delay_s * 1e9) >= LATE_NS:
+            late_ns = overdue_ns / self.settings.speed - inference.delay_s * 1e9
+            if late_ns >= LATE_NS:
                 parameters["wall_late_ns"] = round(late_ns)
                 self.lag.note_reply(round(late_ns))
         return parameters
@@ -193,7 +200,7 @@ class DataPlane:
         except PolicyError as error:
             raise ServingError(f"The scheduler was not switched: {error}") from None
 
-    async def quote(self, shapes: Iterable[tuple[str, int, int, int]]) -> list[Work]:
+    async def time_shapes(self, shapes: Iterable[tuple[str, int, int, int]]) -> list[Work]:
         """The timed work of each (model, batch, input length, output length). Nothing is run."""
         works = []
         ended_before = self.engine.arrivals - self.engine.unfinished
@@ -203,19 +210,21 @@ class DataPlane:
                 works.append(self._work(self.registry.find(name), *sizes))
             except (BadRequestError, NotFoundError) as error:
                 raise type(error)(f"shapes[{index}]: {error}") from None
-            if time.perf_counter_ns() - resumed_ns > _QUOTE_SLICE_NS:
-                # A live request needs several turns of the loop, so with any about, really pause.
-                await asyncio.sleep(_QUOTE_PAUSE_S if self.engine.arrivals > ended_before else 0)
+            if time.perf_counter_ns() - resumed_ns > _TIMING_SLICE_NS:
+                # A live request needs several turns of the loop, so one turn is enough only if there are none.
+                await asyncio.sleep(_TIMING_PAUSE_S if self.engine.arrivals > ended_before else 0)
                 resumed_ns = time.perf_counter_ns()
         return works
 
     async def _delay(self, delay_s: float) -> None:
         due_s = time.perf_counter() + delay_s
         with self.holding_back():
-            while (left_s := due_s - time.perf_counter()) > 0:  # uvloop's timers can fire early
+            left_s = delay_s
+            while left_s > 0:  # uvloop's timers can fire early
                 if self._abandoned.done():
                     raise UnavailableError(STOPPED)
                 await asyncio.wait([self._abandoned], timeout=left_s)
+                left_s = due_s - time.perf_counter()
 
     def _models_changed(self) -> None:
         self.statistics.follow_registry()

@@ -123,8 +123,10 @@ def _decode_request(message: Any, raw: Sequence[bytes | memoryview]) -> InferReq
             _attach_typed(tensor, entry.contents)
         elif raw and (len(raw) == len(message.inputs) or not shape_only):
             # A shape-only input may have an empty entry, or none: tritonclient leaves it out.
-            if raw_used < len(raw) and ((contents := raw[raw_used]) or not shape_only):
-                _attach_raw(tensor, contents)
+            if raw_used < len(raw):
+                contents = raw[raw_used]
+                if contents or not shape_only:
+                    _attach_raw(tensor, contents)
             raw_used += 1
         elif not shape_only:
             if math.prod(tensor.shape):
@@ -179,7 +181,7 @@ def decode_parameters(parameters: Any) -> dict[str, Any]:
     for key in parameters:
         parameter = parameters[key]
         field = parameter.WhichOneof("parameter_choice")
-        plain[key] = field and getattr(parameter, field)
+        plain[key] = getattr(parameter, field) if field else None
     return plain
 
 

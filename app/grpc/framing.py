@@ -1,5 +1,6 @@
 """Protobuf's outermost layer, by hand, so that large raw tensors are not copied into and out of messages."""
 
+_WIRE_TYPES = 8  # protobuf's tag is the field's number times this, plus its wire type
 _LENGTH_DELIMITED = 2
 _MAX_VARINT_BYTES = 10
 _MAX_FIELDS = 256  # any more are left to protobuf, which is quicker at them
@@ -7,7 +8,8 @@ _MAX_FIELDS = 256  # any more are left to protobuf, which is quicker at them
 
 def framed(number: int, pieces: list[bytes]) -> list[bytes]:
     """The field `number`, holding `pieces`. Appended to a serialised message, it becomes part of it."""
-    return [_varint(number << 3 | _LENGTH_DELIMITED), _varint(sum(map(len, pieces))), *pieces]
+    tag = number * _WIRE_TYPES + _LENGTH_DELIMITED
+    return [_varint(tag), _varint(sum(map(len, pieces))), *pieces]
 
 
 def split_off(number: int, wire: bytes) -> tuple[list[memoryview], list[memoryview]] | None:
@@ -29,9 +31,10 @@ def split_off(number: int, wire: bytes) -> tuple[list[memoryview], list[memoryvi
         except ValueError:
             return None
         end = after_size + size_bytes
-        if tag & 7 != _LENGTH_DELIMITED or end > len(wire):
+        field_number, wire_type = divmod(tag, _WIRE_TYPES)
+        if wire_type != _LENGTH_DELIMITED or end > len(wire):
             return None
-        if tag >> 3 == number:
+        if field_number == number:
             values.append(view[after_size:end])
         else:
             others.append(view[start:end])
@@ -39,6 +42,7 @@ def split_off(number: int, wire: bytes) -> tuple[list[memoryview], list[memoryvi
 
 
 def _varint(value: int) -> bytes:
+    """A number as protobuf writes it: seven bits to a byte, with the top bit set on all but the last."""
     encoded = bytearray()
     while value >= 0x80:
         encoded.append(value & 0x7F | 0x80)

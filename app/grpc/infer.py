@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
     from ..dataplane.outputs import Output
     from ..dataplane.service import DataPlane, Inference
-    from .outbox import Lane, Outbox
+    from .outbox import Outbox, ReplyBudget
 
 _INFER_RESPONSE_FIELD = service_pb2.ModelStreamInferResponse.INFER_RESPONSE_FIELD_NUMBER
 
@@ -42,12 +42,12 @@ class InferCalls:
         try:
             inference = await self.begin(await self._reader.read(context), reply)
             await self.dataplane.wait(inference)
-            lane, wire = await self.encode(
+            budget, wire = await self.encode(
                 context, reply, self.dataplane.result(inference), inference.outputs
             )
         except ServingError as error:
             await refuse(context, error)
-        return self.outbox.add_last(context, lane, wire)
+        return self.outbox.add_last(context, budget, wire)
 
     async def begin(self, received: object, reply: Any) -> Inference:
         """Submit the request and address its reply. Nothing keeps the input tensors afterwards."""
@@ -73,22 +73,22 @@ class InferCalls:
         outputs: Sequence[Output],
         *,
         streamed: bool = False,
-    ) -> tuple[Lane, bytes]:
+    ) -> tuple[ReplyBudget, bytes]:
         """The reply's bytes, once there is room for them. Add them to the outbox before the next `await`."""
         outbox, peer = self.outbox, context.peer()
         size_bytes = sum(output.size_bytes for output in outputs)
-        lane = outbox.lane_for(size_bytes)
+        budget = outbox.budget_for(size_bytes)
         if is_large(outputs):
-            async with outbox.room(peer, lane, size_bytes):
+            async with outbox.room(peer, budget, size_bytes):
                 contents = await make_pieces(outputs, self.dataplane.workers)
                 pieces = encode_large_result(reply, parameters, outputs, contents)
                 try:
-                    return lane, await join(_in_stream_response(pieces) if streamed else pieces)
+                    return budget, await join(_in_stream_response(pieces) if streamed else pieces)
                 except MemoryError:
                     raise UnavailableError(OUT_OF_MEMORY) from None
-        await outbox.wait_for_room(peer, lane, size_bytes)
+        await outbox.wait_for_room(peer, budget, size_bytes)
         wire = encode_result(reply, parameters, outputs)
-        return lane, b"".join(_in_stream_response([wire])) if streamed else wire
+        return budget, b"".join(_in_stream_response([wire])) if streamed else wire
 
 
 def _in_stream_response(pieces: list[bytes]) -> list[bytes]:

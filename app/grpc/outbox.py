@@ -21,7 +21,7 @@ _SHARES = 8
 _READER_BYTES_PER_S = 16 * 2**20
 
 
-class Lane:
+class ReplyBudget:
     """A bound on the bytes of unread replies, of which each connection has a share.
 
     Large replies have a budget of their own, so small ones never wait for them.
@@ -32,7 +32,7 @@ class Lane:
         self.held_bytes = 0
         self.share_bytes = limit_bytes // _SHARES
         self.held_by: dict[str, int] = {}
-        self.wanted: dict[str, int] = {}  # by the reply that is first in each connection's queue
+        self.wanted: dict[str, int] = {}  # the bytes that the first reply in each connection's queue needs
         self._turns: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
         self._freed = asyncio.Event()
 
@@ -70,7 +70,8 @@ class Lane:
     def free(self, peer: str, cost_bytes: int) -> None:
         """Release bytes that `hold` counted, and wake the replies that wait for room."""
         self.held_bytes -= cost_bytes
-        if left_bytes := self.held_by.pop(peer, 0) - cost_bytes:
+        left_bytes = self.held_by.pop(peer, 0) - cost_bytes
+        if left_bytes:
             self.held_by[peer] = left_bytes
         self._freed.set()
 
@@ -80,13 +81,13 @@ class Lane:
         return not own_bytes or own_bytes + cost_bytes <= self.share_bytes
 
     def _within_limit(self, cost_bytes: int) -> bool:
-        """A huge reply needs only a nearly empty lane: a busy one may never be quite empty."""
+        """A huge reply needs only a nearly empty budget: a busy one may never be quite empty."""
         return self.held_bytes <= self.share_bytes or self.held_bytes + cost_bytes <= self.limit_bytes
 
 
 @dataclass(slots=True)
 class _Leaving:
-    lane: Lane
+    budget: ReplyBudget
     peer: str
     held_bytes: int
     unread_s: float = 0.0
@@ -96,7 +97,7 @@ class Outbox:
     """Tracks each reply from when it is handed to gRPC until it has left. A call has one at a time."""
 
     def __init__(self, dataplane: DataPlane) -> None:
-        self.small, self.large = Lane(MAX_UNSENT_SMALL_BYTES), Lane(MAX_UNSENT_BYTES)
+        self.small, self.large = ReplyBudget(MAX_UNSENT_SMALL_BYTES), ReplyBudget(MAX_UNSENT_BYTES)
         self._dataplane = dataplane
         self._timeout_s = dataplane.settings.transfer_timeout_s
         self._leaving: dict[Context, _Leaving] = {}
@@ -106,44 +107,44 @@ class Outbox:
         """Whether any reply has yet to leave."""
         return bool(self._leaving)
 
-    def lane_for(self, size_bytes: int) -> Lane:
+    def budget_for(self, size_bytes: int) -> ReplyBudget:
         """The budget that a reply of this size counts against."""
         return self.small if size_bytes <= SMALL_REPLY_BYTES else self.large
 
-    async def wait_for_room(self, peer: str, lane: Lane, size_bytes: int) -> None:
+    async def wait_for_room(self, peer: str, budget: ReplyBudget, size_bytes: int) -> None:
         """Wait until a reply may be made. Meanwhile its request counts as pending, which bounds the queue."""
-        if peer in lane.wanted or not lane.has_room(peer, _COPIES * size_bytes):
+        if peer in budget.wanted or not budget.has_room(peer, _COPIES * size_bytes):
             with self._dataplane.holding_back():
-                await lane.wait_for_room(peer, _COPIES * size_bytes)
+                await budget.wait_for_room(peer, _COPIES * size_bytes)
 
     @contextlib.asynccontextmanager
-    async def room(self, peer: str, lane: Lane, size_bytes: int) -> AsyncIterator[None]:
+    async def room(self, peer: str, budget: ReplyBudget, size_bytes: int) -> AsyncIterator[None]:
         """Wait for room, and keep it for a reply whose making lets others run."""
-        await self.wait_for_room(peer, lane, size_bytes)
-        lane.hold(peer, _COPIES * size_bytes)
+        await self.wait_for_room(peer, budget, size_bytes)
+        budget.hold(peer, _COPIES * size_bytes)
         try:
             with self._dataplane.holding_back():
                 yield
         finally:
-            lane.free(peer, _COPIES * size_bytes)
+            budget.free(peer, _COPIES * size_bytes)
 
-    def add(self, context: Context, lane: Lane, wire: bytes) -> None:
+    def add(self, context: Context, budget: ReplyBudget, wire: bytes) -> None:
         """Count a reply as unread until `remove` is called."""
-        reply = self._leaving[context] = _Leaving(lane, context.peer(), _COPIES * len(wire))
-        lane.hold(reply.peer, reply.held_bytes)
+        reply = self._leaving[context] = _Leaving(budget, context.peer(), _COPIES * len(wire))
+        budget.hold(reply.peer, reply.held_bytes)
 
-    def add_last(self, context: Context, lane: Lane, wire: bytes) -> bytes:
+    def add_last(self, context: Context, budget: ReplyBudget, wire: bytes) -> bytes:
         """Count the reply that a unary call returns, which has left when the call's task ends."""
         task = asyncio.current_task()
         assert task is not None
-        self.add(context, lane, wire)
+        self.add(context, budget, wire)
         task.add_done_callback(lambda _: self.remove(context))
         return wire
 
     def remove(self, context: Context) -> None:
         """Stop counting a call's reply, which has left or been dropped."""
         reply = self._leaving.pop(context)
-        reply.lane.free(reply.peer, reply.held_bytes)
+        reply.budget.free(reply.peer, reply.held_bytes)
 
     def sweep(self, step_s: float, port: int) -> None:
         """Let `step_s` pass, and close the connections that have left replies unread for too long.
@@ -163,8 +164,9 @@ class Outbox:
                 len(stalled),
                 self._timeout_s,
             )
-        for lane in (self.small, self.large):
-            if lane.crowded and (peer := self._worst_reader(lane)):
+        for budget in (self.small, self.large):
+            peer = self._worst_reader(budget) if budget.crowded else None
+            if peer:
                 logger.warning(
                     "Closing the gRPC connection with the most unread replies, since others need the room. "
                     "Read replies as they come."
@@ -173,12 +175,12 @@ class Outbox:
         if stalled:
             asyncio.get_running_loop().run_in_executor(None, disconnect, stalled, port)
 
-    def _worst_reader(self, lane: Lane) -> str | None:
+    def _worst_reader(self, budget: ReplyBudget) -> str | None:
         """Of the connections that have had time to read their replies, the one that holds the most."""
-        replies = [reply for reply in self._leaving.values() if reply.lane is lane]
+        replies = [reply for reply in self._leaving.values() if reply.budget is budget]
         late = Counter[str]()
         for reply in replies:
-            held_bytes = lane.held_by.get(reply.peer, 0)
+            held_bytes = budget.held_by.get(reply.peer, 0)
             if reply.unread_s > STALLED_AFTER_S + held_bytes / _COPIES / _READER_BYTES_PER_S:
                 late[reply.peer] = held_bytes
         if not late:

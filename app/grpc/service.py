@@ -36,12 +36,12 @@ def handlers(calls: InferCalls, streams: Streams) -> list[grpc.GenericRpcHandler
     """The handlers of Triton's inference service and of gRPC's health service."""
     dataplane = calls.dataplane
     restrictions = dataplane.settings.grpc_restrictions
-    reader = MessageReader(
-        dataplane.settings.transfer_timeout_s
-    )  # its own, so that no probe waits for tensors
+    # These calls have a reader of their own, so that no probe waits behind tensors.
+    reader = MessageReader(dataplane.settings.transfer_timeout_s)
 
     def unary(name: str, handler: Handler) -> grpc.RpcMethodHandler[Any, Any]:
-        # The same on the wire as a unary call, whose message gRPC would wait for and hold without limit.
+        # A client stream looks the same on the wire, and lets us read the message ourselves.
+        # For a unary call, gRPC would wait for the message and hold it without limit.
         return grpc.stream_unary_rpc_method_handler(restricted(name, handler, restrictions))
 
     methods = {name: unary(name, partial(_call, calls, reader, name)) for name in _ANSWERS}

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
     from ..dataplane.service import Inference
     from .infer import InferCalls
-    from .outbox import Lane
+    from .outbox import ReplyBudget
 
 MAX_STREAM_IN_FLIGHT = 4096  # past this a stream is not read, so its client is held back
 
@@ -111,10 +111,10 @@ class _Stream:
             parameters = calls.dataplane.result(inference)
             async with self._turn_to_write():
                 # Made only now: a client that reads slowly must not pile up output tensors here.
-                lane, wire = await calls.encode(
+                budget, wire = await calls.encode(
                     self._context, reply, parameters, inference.outputs, streamed=True
                 )
-                await self._write(lane, wire)
+                await self._write(budget, wire)
         except ServingError as error:
             await self._send_error(reply, status_details(error))
 
@@ -133,8 +133,8 @@ class _Stream:
         finally:
             self._writing.release()
 
-    async def _write(self, lane: Lane, wire: bytes) -> None:
-        self._calls.outbox.add(self._context, lane, wire)
+    async def _write(self, budget: ReplyBudget, wire: bytes) -> None:
+        self._calls.outbox.add(self._context, budget, wire)
         try:
             # A write fails if the client has just gone; gRPC is then about to cancel the whole stream.
             with contextlib.suppress(grpc.aio.InternalError):

@@ -74,7 +74,8 @@ def create_app(
     metrics_only.include_router(metrics)
 
     async def by_port(scope: Scope, receive: Receive, send: Send) -> None:
-        await (metrics_only if scope["server"][1] == metrics_port else everything)(scope, receive, send)
+        chosen = metrics_only if scope["server"][1] == metrics_port else everything
+        await chosen(scope, receive, send)
 
     return OriginGuard(everything if metrics_port is None else by_port, dataplane.settings)
 
@@ -89,7 +90,7 @@ async def warm_up(app: ASGIApp) -> None:
         return {"type": "http.request"}
 
     async def send(message: Message) -> None:
-        """Nobody asked."""
+        """Discard the reply."""
 
     for path in ("/v2", "/matches/no/route"):
         scope: dict[str, Any] = {

@@ -22,11 +22,11 @@ _Schema = TypeVar("_Schema", bound=BaseModel)
 class Body:
     """The body in the chunks that it arrived in."""
 
-    __slots__ = ("_chunks", "size")
+    __slots__ = ("_chunks", "size_bytes")
 
     def __init__(self, chunks: list[bytes]) -> None:
         self._chunks = chunks
-        self.size = sum(map(len, chunks))
+        self.size_bytes = sum(map(len, chunks))
 
     def read(self, start: int, end: int) -> bytes:
         """The bytes from `start` up to `end`, joined."""
@@ -57,31 +57,31 @@ class BodyReader:
         # The HTTP parser has already refused a Content-Length that is not a number.
         _check_size(int(headers.get(b"content-length", 0)), limit_bytes, advice)
         chunks = []
-        size = held = 0
+        size_bytes = held_bytes = 0
         try:
             while True:
                 message = await receive()
                 if message["type"] == "http.disconnect":
                     raise ClientDisconnect
                 chunks.append(message.get("body", b""))
-                size += len(chunks[-1])
-                _check_size(size, limit_bytes, advice)
+                size_bytes += len(chunks[-1])
+                _check_size(size_bytes, limit_bytes, advice)
                 if not message.get("more_body"):
                     break
-                held += self.budget.take(size - held)
+                held_bytes += self.budget.take(size_bytes - held_bytes)
             encoding = headers.get(b"content-encoding", b"").strip().lower()
             if encoding in (b"", b"identity"):
                 return Body(chunks)
             plain = _decompress(chunks, encoding, min(limit_bytes, _INFLATED_AT_ONCE_BYTES))
-            if limit_bytes >= plain.size > _INFLATED_AT_ONCE_BYTES:
+            if limit_bytes >= plain.size_bytes > _INFLATED_AT_ONCE_BYTES:
                 del plain
-                held += self.budget.take(size - held)
+                held_bytes += self.budget.take(size_bytes - held_bytes)
                 async with self._inflating:
                     plain = await asyncio.to_thread(_decompress, chunks, encoding, limit_bytes)
-            _check_size(plain.size, limit_bytes, advice)
+            _check_size(plain.size_bytes, limit_bytes, advice)
             return plain
         finally:
-            self.budget.give_back(held)
+            self.budget.give_back(held_bytes)
 
 
 def check_json_size(text: bytes) -> None:
@@ -97,7 +97,7 @@ async def read_bytes(request: Request, advice: str, limit_bytes: int) -> bytes:
     """The whole body of a FastAPI request. `advice` ends the error if it is too large."""
     reader: BodyReader = request.app.state.body_reader
     body = await reader.read(dict(request.scope["headers"]), request.receive, limit_bytes, advice)
-    return body.read(0, body.size)
+    return body.read(0, body.size_bytes)
 
 
 async def read_json(

@@ -47,9 +47,9 @@ def decode_quickly(model: Model, body: Body, header_length: bytes | None) -> Inf
 
     None means that it would hold up other replies: a worker then calls `decode_checked`.
     """
-    if body.size <= PARSED_AT_ONCE_BYTES:
+    if body.size_bytes <= PARSED_AT_ONCE_BYTES:
         return decode_request(model, body, header_length)
-    if header_length is None or _json_length(header_length, body.size) > PARSED_AT_ONCE_BYTES:
+    if header_length is None or _json_length(header_length, body.size_bytes) > PARSED_AT_ONCE_BYTES:
         return None
     request = decode_request(model, body, header_length)
     return None if has_many_strings(request) else request
@@ -65,7 +65,7 @@ def decode_request(model: Model | Signature, body: Body, header_length: bytes | 
 
     `header_length` is the value of Inference-Header-Content-Length, if it was sent.
     """
-    json_bytes = body.size if header_length is None else _json_length(header_length, body.size)
+    json_bytes = body.size_bytes if header_length is None else _json_length(header_length, body.size_bytes)
     if header_length is not None and json_bytes == 0:
         return _decode_raw(model, body)
     document = _parse(body.read(0, json_bytes).removeprefix(codecs.BOM_UTF8))
@@ -192,8 +192,9 @@ def _decode_input(entry: Any) -> Input:
         tensor.values = _field(entry, "data", list, where)
     if "binary_data_size" in parameters:
         tensor.size_bytes = whole_number(parameters, "binary_data_size")
-    sources = (tensor.values is not None) + (tensor.size_bytes is not None)
-    if sources != 1 and (sources or not _field(parameters, "shape_only", bool, where, False)):
+    sources = len([source for source in (tensor.values, tensor.size_bytes) if source is not None])
+    is_shape_only = sources == 0 and _field(parameters, "shape_only", bool, where, False)
+    if sources != 1 and not is_shape_only:
         raise BadRequestError(
             f"Input must set only one of the following fields: 'data', 'binary_data_size' in "
             f"'parameters', 'shape_only' in 'parameters'. But {where} sets {sources}"
@@ -221,18 +222,18 @@ def _attach_binary(model: Model | Signature, inputs: list[Input], body: Body, of
         if tensor.size_bytes is None:
             continue
         end = offset + tensor.size_bytes
-        if end > body.size:
+        if end > body.size_bytes:
             raise BadRequestError(
-                f"unexpected size for input '{tensor.name}', expecting {end - body.size} "
+                f"unexpected size for input '{tensor.name}', expecting {end - body.size_bytes} "
                 f"additional bytes for model '{model.name}'"
             )
         if tensor.datatype == "BYTES":
             tensor.packed_strings = body.read(offset, end)
         offset = end
-    if offset < body.size:
+    if offset < body.size_bytes:
         raise BadRequestError(
             f"unexpected additional input data for model '{model.name}': "
-            f"{body.size - offset} bytes belong to no input's 'binary_data_size'"
+            f"{body.size_bytes - offset} bytes belong to no input's 'binary_data_size'"
         )
 
 
@@ -244,12 +245,15 @@ def _decode_raw(model: Model | Signature, body: Body) -> InferRequest:
             f"at most one variable axis, which '{model.name}' is not"
         )
     spec = model.inputs[0]
-    tensor = Input(spec.name, spec.datatype, [1] if model.max_batch_size else [], None, body.size)
+    tensor = Input(spec.name, spec.datatype, [1] if model.max_batch_size else [], None, body.size_bytes)
     variable_size = 1
     if spec.datatype == "BYTES":
-        tensor.packed_strings = pack_strings([body.read(0, body.size)])
-    elif step := abs(math.prod(spec.dims)) * DATATYPES[spec.datatype].size_bytes:
-        variable_size = body.size // step
+        tensor.packed_strings = pack_strings([body.read(0, body.size_bytes)])
+    else:
+        fixed_elements = math.prod(size for size in spec.dims if size != -1)
+        step_bytes = fixed_elements * DATATYPES[spec.datatype].size_bytes
+        if step_bytes:
+            variable_size = body.size_bytes // step_bytes
     tensor.shape += [variable_size if size == -1 else size for size in spec.dims]
     outputs = [RequestedOutput(output.name, binary=True) for output in model.outputs]
     return InferRequest("", [tensor], outputs, Parameters())

@@ -36,7 +36,7 @@ async def compress(plain: bytes, encoding: bytes) -> bytes:
 def _compress(plain: bytes, encoding: bytes) -> bytes:
     # Most clients ask for gzip by default, and setting up zlib's full tables costs more than a small reply.
     window_bits, memory_level = (9, 2) if len(plain) <= _SMALL_BYTES else (zlib.MAX_WBITS, zlib.DEF_MEM_LEVEL)
-    stream = zlib.compressobj(
-        1, zlib.DEFLATED, window_bits | (16 if encoding == b"gzip" else 0), memory_level
-    )
+    if encoding == b"gzip":
+        window_bits += 16  # this is how zlib is asked for gzip's header
+    stream = zlib.compressobj(1, zlib.DEFLATED, window_bits, memory_level)
     return stream.compress(plain) + stream.flush()

@@ -49,7 +49,7 @@ class Transfers:
     @property
     def unfinished_bodies(self) -> int:
         """The number of handlers that only wait for the rest of their request."""
-        return sum(not connection.in_head for connection in self.arriving)
+        return sum(1 for connection in self.arriving if not connection.in_head)
 
     def topped_up(self, patience_s: float, moved_bytes: int) -> float:
         """A transfer's patience once it has moved `moved_bytes` more."""
@@ -115,7 +115,7 @@ class Transfers:
                 "Closing the HTTP connection with the largest unread reply, since others need the room. "
                 "Read replies as they come."
             )
-            worst = max(stalled, key=stalled.__getitem__)
+            worst = max(stalled, key=lambda connection: stalled[connection])
             del self.leaving[worst]
             worst.transport.abort()
 
@@ -256,7 +256,8 @@ class Connection(UpgradeDecliningProtocol):
             transfers.arriving[self] = transfers.timeout_s
             return
         transfers.arriving[self] = transfers.topped_up(transfers.arriving[self], size_bytes)
-        self._head_bytes += size_bytes if is_head else 0
+        if is_head:
+            self._head_bytes += size_bytes
         if self._head_bytes > MAX_HEAD_BYTES:
             self.refuse(431, f"the URL and headers exceed the limit of {MAX_HEAD_BYTES} bytes")
 

@@ -60,11 +60,8 @@ class InferRoute:
                 status = 200
                 headers, body = await self._infer(route[1], route[2], scope, receive)
             except ServingError as error:
-                status, headers, body = (
-                    error.status,
-                    _error_headers(error),
-                    orjson.dumps({"error": str(error)}),
-                )
+                status, headers = error.status, _error_headers(error)
+                body = orjson.dumps({"error": str(error)})
             except MemoryError:
                 status, headers = 503, [_JSON]
                 body = orjson.dumps({"error": OUT_OF_MEMORY})
@@ -86,9 +83,9 @@ class InferRoute:
         request = decode_quickly(model, body, header_length)
         if request is None:
             signature = Signature(model.name, model.inputs, model.outputs, model.max_batch_size)
-            with self._reader.budget.holding(body.size):
+            with self._reader.budget.holding(body.size_bytes):
                 request = await self._dataplane.workers.call(
-                    body.size, decode_checked, signature, body, header_length
+                    body.size_bytes, decode_checked, signature, body, header_length
                 )
             model = self._dataplane.registry.find(name, version)  # it may have been unloaded meanwhile
         inference = self._dataplane.begin(model, request)
@@ -132,7 +129,9 @@ async def _reply(body: bytes, json_bytes: int | None, headers: dict[bytes, bytes
     `json_bytes` is None unless binary tensors follow the JSON.
     """
     reply_headers = [_JSON] if json_bytes is None else [_BINARY, (_HEADER_LENGTH, b"%d" % json_bytes)]
-    if (accepted := headers.get(b"accept-encoding")) and (encoding := choose_encoding(accepted)):
+    accepted = headers.get(b"accept-encoding")
+    encoding = choose_encoding(accepted) if accepted else None
+    if encoding:
         reply_headers.append((b"content-encoding", encoding))
         body = await compress(body, encoding)
     return reply_headers, body

@@ -135,7 +135,10 @@ def example_request(model: Model) -> dict[str, Any]:
 def _example_input(model: Model, spec: TensorSpec) -> dict[str, Any]:
     shape = [1] if model.max_batch_size else []
     for axis, size in enumerate(spec.dims):
-        shape.append(size if size != -1 else _example_length(model) if axis == spec.sequence_axis else 1)
+        if size != -1:
+            shape.append(size)
+        else:
+            shape.append(_example_length(model) if axis == spec.sequence_axis else 1)
     entry: dict[str, Any] = {"name": spec.name, "datatype": spec.datatype, "shape": shape}
     elements = math.prod(shape)
     if elements > _MOST_EXAMPLE_VALUES or not DATATYPES[spec.datatype].json_types:

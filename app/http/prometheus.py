@@ -23,7 +23,7 @@ _UTILISATION_WINDOW_S = 1.0
 _Samples = Iterable[tuple[dict[str, str], float]]
 
 
-class _Reading(NamedTuple):
+class _UsageSample(NamedTuple):
     """Each NPU's totals at one instant."""
 
     wall_s: float
@@ -37,7 +37,7 @@ class Metrics(Collector):
     def __init__(self, dataplane: DataPlane) -> None:
         self._dataplane = dataplane
         self._statistics = dataplane.statistics
-        self._older = self._newer = _Reading(time.perf_counter(), *dataplane.engine.usage())
+        self._older = self._newer = _UsageSample(time.perf_counter(), *dataplane.engine.usage())
         self._registry = CollectorRegistry()
         self._registry.register(self)
 
@@ -60,7 +60,7 @@ class Metrics(Collector):
         for name, meaning, value in (
             ("scheduler_failures_total", "Times that the policy raised", self._dataplane.engine.failures),
             ("paused_seconds_total", "Wall time lost to pauses of the server", lag.paused_s),
-            ("late_replies_total", "Replies that left 100 ms or more after they were due", lag.replies),
+            ("late_replies_total", "Replies that left 100 ms or more after they were due", lag.late_replies),
         ):
             yield _family(f"prema_{name}", meaning, [({}, value)])
         worst_s = lag.worst_reply_ns / 1e9
@@ -72,18 +72,17 @@ class Metrics(Collector):
         pending, statistics = self._dataplane.engine.present_engine().waiting_counts(), self._statistics
         labels = [{"model": name, "version": str(version)} for name, version in statistics.by_model]
         counters = list(statistics.by_model.values())
-        durations_ns = [statistics.durations_ns(each) for each in counters]
+        latency_us = [statistics.wall_ns(each.latency_ns) // 1000 for each in counters]
+        compute_us = [statistics.wall_ns(each.compute_ns) // 1000 for each in counters]
+        queue_us = [latency - compute for latency, compute in zip(latency_us, compute_us, strict=True)]
         columns = {
             "request_success": ("Requests that succeeded", [each.successes for each in counters]),
             "count": ("Batch items inferred", [each.items for each in counters]),
             "exec_count": ("Batches executed", [each.executions.total() for each in counters]),
-            "request_duration_us": ("Total latency", [each[0] // 1000 for each in durations_ns]),
-            "queue_duration_us": (
-                "Total time not executing",
-                [each[0] // 1000 - each[2] // 1000 for each in durations_ns],
-            ),
+            "request_duration_us": ("Total latency", latency_us),
+            "queue_duration_us": ("Total time not executing", queue_us),
             "compute_input_duration_us": ("Not simulated apart", [0] * len(counters)),
-            "compute_infer_duration_us": ("Total time executing", [each[2] // 1000 for each in durations_ns]),
+            "compute_infer_duration_us": ("Total time executing", compute_us),
             "compute_output_duration_us": ("Not simulated apart", [0] * len(counters)),
         }
         for name, (meaning, values) in columns.items():
@@ -98,8 +97,8 @@ class Metrics(Collector):
         yield _family("nv_inference_pending_request_count", "Requests waiting for an NPU", waiting, "gauge")
 
     def _of_npus(self) -> Iterator[Metric]:
-        now = _Reading(time.perf_counter(), *self._dataplane.engine.usage())
-        # The window moves on at most once a second, so scrapers in quick succession all see a real one.
+        now = _UsageSample(time.perf_counter(), *self._dataplane.engine.usage())
+        # The window moves on at most once a second, so that scrapes in quick succession do not shrink it.
         if now.wall_s - self._newer.wall_s >= _UTILISATION_WINDOW_S:
             self._older, self._newer = self._newer, now
         span_cycles = max(now.cycle - self._older.cycle, 1)

@@ -172,7 +172,7 @@ class QuoteRequest(BaseModel, strict=True):
     )
     apart: bool = Field(
         False,
-        description="Price in another process, leaving the live engine alone: for shapes meant for a run.",
+        description="Time them in another process, leaving the live engine alone: for shapes meant for a run.",
     )
 
 

@@ -76,11 +76,12 @@ class Registry:
 
     def find(self, name: str, version: str | None = None) -> Model:
         """A served model, at its highest version unless one is named. Raises if there is none."""
-        if versions := self._served.get(name):
+        versions = self._served.get(name)
+        if versions:
             if not version:
                 return next(reversed(versions.values()))
-            if model := versions.get(_plain(version)):
-                return model
+            if _plain(version) in versions:
+                return versions[_plain(version)]
         raise self._absence(name, version)
 
     def is_ready(self, name: str, version: str | None = None) -> bool:
@@ -148,7 +149,9 @@ class Registry:
 
     def _install(self, name: str, models: list[Model]) -> None:
         versions = {str(model.version): model for model in models}
-        if retired := {*self._retired.pop(name, ()), *self._served.get(name, ())} - versions.keys():
+        earlier = {*self._retired.pop(name, ()), *self._served.get(name, ())}
+        retired = earlier - versions.keys()
+        if retired:
             self._retired[name] = retired
         if versions:
             self._served[name] = versions
@@ -184,7 +187,7 @@ class Registry:
             return NotFoundError(f"{opening} version {version} is not found. Its versions are {served}.")
         if name in self._retired or name in self._reasons:
             return NotFoundError(f"{opening} has no available versions: {self._reasons.get(name, _UNLOADED)}")
-        # A suggestion takes longer the longer the name.
+        # The name is cut short, because a long one is slow to match.
         return NotFoundError(f"{opening} is not found.{suggest(name[:200], self._served)}")
 
     def _require_explicit(self) -> None:

@@ -7,7 +7,8 @@ from typing import Any
 
 LATENCY_BOUNDS_S = (0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60)
 SLOWDOWN_BOUNDS = (1, 1.25, 1.5, 2, 3, 4, 6, 8, 16, 32, 64, 128, 256, 1024)
-_KEPT_BITS = 8  # of a latency, for percentiles: under 1% apart, and 128 bins to each doubling
+# Percentiles come from bins that keep a latency's leading bits. Eight make a bin under 1% wide.
+_KEPT_BITS = 8
 
 
 class Histogram:
@@ -53,11 +54,11 @@ class PriorityCounters:
     def add_success(self, latency_ns: int, slowdown: float, late: bool) -> None:
         """Count a request that succeeded."""
         self.ok += 1
-        self.late += late
+        if late:
+            self.late += 1
         self.latency_s.add(latency_ns / 1e9)
         self.slowdown.add(slowdown)
-        # A bin is named by its top, so a percentile is never understated.
-        self._bins_ns[latency_ns | ((1 << latency_ns.bit_length()) - 1) >> _KEPT_BITS] += 1
+        self._bins_ns[_bin_top_ns(latency_ns)] += 1
 
     def report(self) -> dict[str, Any]:
         """The figures as /v2/npu/sla gives them. No data is None, never 0."""
@@ -82,3 +83,11 @@ class PriorityCounters:
             if rank <= 0:
                 return round(min(top_ns / 1e6, self.latency_s.largest * 1e3), 6)
         return None
+
+
+def _bin_top_ns(latency_ns: int) -> int:
+    """The largest latency in the same bin. Bins go by their tops, so a percentile is never understated."""
+    dropped_bits = max(latency_ns.bit_length() - _KEPT_BITS, 0)
+    width_ns: int = 2**dropped_bits
+    bottom_ns = latency_ns - latency_ns % width_ns
+    return bottom_ns + width_ns - 1

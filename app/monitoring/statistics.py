@@ -29,8 +29,8 @@ class ModelCounters:
         self.successes = self.items = self.latency_ns = self.compute_ns = 0
         self.failed = self.failed_ns = 0
         self.failures = dict.fromkeys(FAILURE_REASONS, 0)
-        self.executions = Counter[int]()  # by batch size, as is the next
-        self.execution_ns = Counter[int]()
+        self.executions = Counter[int]()  # by batch size
+        self.execution_ns = Counter[int]()  # by batch size
         self.last_inference_s = 0.0
 
 
@@ -61,10 +61,8 @@ class Statistics:
 
     def record(self, result: Result) -> None:
         """Count a request that has ended."""
-        counters, of_priority = (
-            self._counters(result.model, result.version),
-            self.by_priority[result.priority_name],
-        )
+        counters = self._counters(result.model, result.version)
+        of_priority = self.by_priority[result.priority_name]
         if result.status != "ok":
             of_priority.failed += 1
             counters.failures[_REASONS[result.status]] += 1

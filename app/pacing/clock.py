@@ -41,7 +41,9 @@ class PacedClock:
         return (self._wall_ns() - self._start_ns) * self._virtual_step // self._wall_step
 
     def reach(self, virtual_ns: int, retry: Callable[[], None]) -> bool:
-        due_ns = self._start_ns - (-virtual_ns * self._wall_step // self._virtual_step)
+        # Rounded up, so that the clock has reached `virtual_ns` by then.
+        since_start_ns = (virtual_ns * self._wall_step + self._virtual_step - 1) // self._virtual_step
+        due_ns = self._start_ns + since_start_ns
         wait_ns = due_ns - self._wall_ns()
         if wait_ns > 0:
             self._alarm.set(wait_ns, retry)

@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 
 logger = logging.getLogger(__name__)
 
-_QUIET_S = 60  # after a logged failure: a broken policy fails for every request
+_FAILURE_LOG_INTERVAL_S = 60  # a broken policy fails for every request, which would flood the log
 
 
 class Ticket(NamedTuple):
@@ -123,10 +123,8 @@ class LiveEngine:
     def stall(self, npu_index: int, duration_ms: float) -> None:
         """Stop one NPU from now, for `duration_ms` of virtual time."""
         self._advance()
-        now, cycles = (
-            self._hardware.ns_to_cycles(self._latest_ns),
-            max(1, self._hardware.ms_to_cycles(duration_ms)),
-        )
+        now = self._hardware.ns_to_cycles(self._latest_ns)
+        cycles = max(1, self._hardware.ms_to_cycles(duration_ms))
         self._engine.stall(npu_index, now, cycles)
         self._stalled_until_cycle[npu_index] = max(now + cycles, self._stalled_until_cycle.get(npu_index, 0))
         self._catch_up_soon()
@@ -159,7 +157,7 @@ class LiveEngine:
         self._clock.close()
 
     def _catch_up_soon(self) -> None:
-        # Not at once: requests read in the same turn of the loop then meet in the queue.
+        # Waiting one turn of the loop lets the requests that were read in this turn meet in the queue.
         if not self._catch_up_queued:
             self._catch_up_queued = True
             self._loop.call_soon(self._catch_up)
@@ -200,7 +198,7 @@ class LiveEngine:
         """
         message = f"The scheduler failed, and its unfinished requests were dropped: {error}"
         self.failures += 1
-        if time.monotonic() - self._logged_s >= _QUIET_S:
+        if time.monotonic() - self._logged_s >= _FAILURE_LOG_INTERVAL_S:
             self._logged_s = time.monotonic()
             logger.error(
                 "%s (failure %d; at most one is logged each minute)",
@@ -215,7 +213,7 @@ class LiveEngine:
         for job, ended in self._waiting.items():
             self._on_result(self._engine.result(job))
             if not ended.done():
-                # One each: a shared exception's traceback would grow with every raise.
+                # Each gets its own, because a shared exception's traceback would grow with every raise.
                 ended.set_exception(type(error)(*error.args))
         self._waiting.clear()
         self._broken = True

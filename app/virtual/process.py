@@ -1,6 +1,6 @@
 """The server's handle on a run's process.
 
-Parsing, pricing, scheduling and garbage collection all happen over there, so they cannot hold up a live
+Parsing, timing, scheduling and garbage collection all happen over there, so they cannot hold up a live
 reply, and all the memory goes back when the run does.
 """
 

@@ -70,7 +70,7 @@ class VirtualRun:
         jobs = self._final[page * limits.PAGE_ROWS : (page + 1) * limits.PAGE_ROWS]
         return self._answer(jobs, next_page=page + 1 if page < last_page else None)
 
-    def quote(self, shapes: list[tuple[str, int, int, int]]) -> bytes:
+    def time_shapes(self, shapes: list[tuple[str, int, int, int]]) -> bytes:
         """The isolated and predicted time of each shape, as JSON.
 
         The models are fetched afresh and not kept, so the times are of those being served now.
@@ -132,14 +132,16 @@ class VirtualRun:
         self._answers[number] = (digest, answer)
         self._kept_bytes += len(answer)
         while self._kept_bytes > limits.KEPT_ANSWER_BYTES and len(self._answers) > 1:
-            self._kept_bytes -= len(self._answers.pop(number + 1 - len(self._answers))[1])
+            oldest = number + 1 - len(self._answers)
+            _, dropped = self._answers.pop(oldest)
+            self._kept_bytes -= len(dropped)
 
     def _answer(self, jobs: list[Job], **more: int | None) -> bytes:
         return orjson.dumps({"results": [self._result(job) for job in jobs], **more})
 
     def _result(self, job: Job) -> dict[str, Any]:
         result = self._engine.result(job)
-        sent: dict[str, Any] = {"row": job.id, "id": str(job.id if job.tag is None else job.tag)}
+        sent: dict[str, Any] = {"row": result.id, "id": str(result.id if job.tag is None else job.tag)}
         for name in _RESULT_KEYS:
             value = getattr(result, name)
             sent[name] = None if value == NO_VALUE else value

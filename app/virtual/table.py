@@ -21,7 +21,7 @@ _SWEEP_S = 10
 
 
 @dataclass
-class _Run:
+class _RunEntry:
     asked: Mapping[str, Any]
     info: RunInfo
     process: RunProcess
@@ -34,9 +34,9 @@ class RunTable:
     def __init__(self, dataplane: DataPlane, now_s: Callable[[], float] = time.monotonic) -> None:
         self._dataplane = dataplane
         self._now_s = now_s
-        self._runs: dict[str, _Run] = {}
-        self._pricer: RunProcess | None = None
-        self._priced_s = 0.0
+        self._runs: dict[str, _RunEntry] = {}
+        self._timing_process: RunProcess | None = None
+        self._timing_used_s = 0.0
         self._sweep: asyncio.TimerHandle | None = None
 
     def create(self, asked: NewRun) -> RunInfo:
@@ -57,7 +57,7 @@ class RunTable:
                 f"{EXPIRY_S} s after its last call."
             )
         info = RunInfo(id=name, config={**config.to_json(), "seed": seed})
-        self._runs[name] = _Run(asked.config, info, RunProcess(config, seed), self._now_s())
+        self._runs[name] = _RunEntry(asked.config, info, RunProcess(config, seed), self._now_s())
         self._expire()
         return info
 
@@ -65,7 +65,7 @@ class RunTable:
         """A run's id and configuration. Asking puts off its expiry."""
         return self._use(name).info
 
-    def everything(self) -> list[RunInfo]:
+    def list_runs(self) -> list[RunInfo]:
         """Every run's id and configuration. Listing them does not put off their expiry."""
         self._expire()
         return [run.info for run in self._runs.values()]
@@ -83,37 +83,39 @@ class RunTable:
         finally:
             run.used_s = self._now_s()
 
-    async def quote(self, shapes: list[tuple[str, int, int, int]]) -> bytes:
+    async def time_shapes(self, shapes: list[tuple[str, int, int, int]]) -> bytes:
         """The isolated and predicted time of each shape, as JSON, worked out in another process.
 
         Thousands of timings in the server's own memory would lengthen its garbage collections.
         """
-        models = {name: self._dataplane.registry.find(name) for name in {shape[0]: None for shape in shapes}}
-        self._priced_s = self._now_s()
-        if self._pricer is None or self._pricer.failed:
-            self._drop_pricer()
-            self._pricer = RunProcess(self._dataplane.settings.config, 0)
-        pricer = self._pricer
+        names = dict.fromkeys(shape[0] for shape in shapes)
+        models = {name: self._dataplane.registry.find(name) for name in names}
+        self._timing_used_s = self._now_s()
+        if self._timing_process is None or self._timing_process.failed:
+            self._drop_timing_process()
+            self._timing_process = RunProcess(self._dataplane.settings.config, 0)
+        process = self._timing_process
         self._expire()
-        return await pricer.call("quote", (shapes,), models)
+        return await process.call("time_shapes", (shapes,), models)
 
     def delete(self, name: str) -> None:
         """End a run and its process. Harmless if it has gone."""
-        if run := self._runs.pop(name, None):
+        run = self._runs.pop(name, None)
+        if run is not None:
             run.process.close()
 
     def close(self) -> None:
         """End every run, and the process that times shapes."""
         for name in list(self._runs):
             self.delete(name)
-        self._drop_pricer()
+        self._drop_timing_process()
 
-    def _drop_pricer(self) -> None:
-        if self._pricer is not None:
-            self._pricer.close()
-            self._pricer = None
+    def _drop_timing_process(self) -> None:
+        if self._timing_process is not None:
+            self._timing_process.close()
+            self._timing_process = None
 
-    def _use(self, name: str) -> _Run:
+    def _use(self, name: str) -> _RunEntry:
         self._expire()
         if name not in self._runs:
             raise NotFoundError(
@@ -127,11 +129,11 @@ class RunTable:
         for name, run in list(self._runs.items()):
             if self._now_s() - run.used_s > EXPIRY_S:
                 self.delete(name)
-        if self._now_s() - self._priced_s > EXPIRY_S:
-            self._drop_pricer()
+        if self._now_s() - self._timing_used_s > EXPIRY_S:
+            self._drop_timing_process()
         if self._sweep is not None:
             self._sweep.cancel()
-        if self._runs or self._pricer:
+        if self._runs or self._timing_process:
             self._sweep = asyncio.get_running_loop().call_later(_SWEEP_S, self._expire)
 
     def _configure(self, asked: Mapping[str, Any]) -> tuple[SimConfig, int]:
@@ -142,7 +144,8 @@ class RunTable:
         own = {**self._dataplane.engine.config.to_json(), "seed": self._dataplane.settings.seed}
         require_known("key", asked, [*own, "speed"])
         values = own | dict(asked)
-        if isinstance(hardware := values["hardware"], dict):
+        hardware = values["hardware"]
+        if isinstance(hardware, dict):
             values["hardware"] = own["hardware"] | hardware
         else:
             require_known("hardware preset", [hardware], PRESETS)

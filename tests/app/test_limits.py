@@ -159,7 +159,7 @@ def test_uploads_share_one_budget_and_give_it_back():
             with pytest.raises(UnavailableError, match="100 bytes"):
                 await (await upload(1))[1]
             messages.put_nowait({"type": "http.request"})
-            assert (await reading).size == 100
+            assert (await reading).size_bytes == 100
 
     asyncio.run(scenario())
 

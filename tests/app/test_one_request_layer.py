@@ -13,7 +13,7 @@ from npu_sim.programs.base import Program
 from npu_sim.programs.builtin import PROGRAMS
 from prema_server.pacing.clock import JumpingClock
 from prema_server.pacing.live import LiveEngine
-from prema_server.virtual.run import Ledger
+from prema_server.virtual.run import VirtualRun
 from tests.app.dataplane.test_service import begin, make_plane
 from tests.app.serving import serving, write_model
 
@@ -82,7 +82,7 @@ def offline_latency_ns(config, trace_of):
 
 
 def virtual_latency_ns(config, _trace_of):
-    run = Ledger(config, 0, lambda name: PAIR)
+    run = VirtualRun(config, 0, lambda name: PAIR)
     run.chunk(0, b'{"requests": [{"arrival_s": 0, "model": "pair"}]}')
     return orjson.loads(run.finish(0))["results"][0]["latency_ns"]
 

@@ -63,8 +63,8 @@ def npu_routes(dataplane: DataPlane, runs: RunTable) -> APIRouter:
         """The isolated and predicted times of requests of given sizes. Nothing is run."""
         asked = await read_json(request, schemas.QuoteRequest, _QUOTE_FORM, MAX_QUOTE_BYTES)
         if asked.apart:
-            return schemas.Quote.model_validate_json(await runs.quote(asked.shapes))
-        works = await dataplane.quote(asked.shapes)
+            return schemas.Quote.model_validate_json(await runs.time_shapes(asked.shapes))
+        works = await dataplane.time_shapes(asked.shapes)
         return schemas.Quote(
             isolated_ns=[to_ns(work.isolated_cycles) for work in works],
             predicted_ns=[to_ns(work.predicted_cycles) for work in works],

@@ -35,7 +35,7 @@ def run_routes(runs: RunTable) -> APIRouter:
     @router.get("")
     async def list_runs() -> list[RunInfo]:
         """The runs that exist. Listing them does not put off their expiry."""
-        return runs.everything()
+        return runs.list_runs()
 
     @router.post(
         "/{run}/chunks/{chunk}",

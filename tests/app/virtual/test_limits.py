@@ -11,7 +11,7 @@ from prema_server.models.registry import Registry
 from prema_server.pacing.clock import JumpingClock
 from prema_server.settings import ServerSettings
 from prema_server.virtual import limits
-from prema_server.virtual.run import Ledger
+from prema_server.virtual.run import VirtualRun
 from prema_server.virtual.schemas import NewRun
 from prema_server.virtual.table import RunTable
 
@@ -32,7 +32,7 @@ def test_an_abandoned_run_expires_and_one_in_use_does_not(assorted_models):
         now_s += limits.EXPIRY_S
         runs.info("used")
         now_s += 1
-        assert [run.id for run in runs.everything()] == ["used"]
+        assert [run.id for run in runs.list_runs()] == ["used"]
         with pytest.raises(NotFoundError):
             await runs.call("abandoned", "finish", 0)
         runs.close()
@@ -43,11 +43,11 @@ def test_an_abandoned_run_expires_and_one_in_use_does_not(assorted_models):
 def test_a_full_run_refuses_arrivals_and_still_gives_every_page(assorted_models, monkeypatch):
     monkeypatch.setattr(limits, "MAX_HELD_REQUESTS", 6)
     monkeypatch.setattr(limits, "PAGE_ROWS", 2)
-    ledger = Ledger(SimConfig("fcfs"), 0, assorted_models.get)
-    ledger.chunk(0, body(0, 0, 0, 0, 0))
+    run = VirtualRun(SimConfig("fcfs"), 0, assorted_models.get)
+    run.chunk(0, body(0, 0, 0, 0, 0))
     with pytest.raises(ConflictError, match="at most 6 unfinished"):
-        ledger.chunk(1, body(0, 0))
-    replies = [ledger.chunk(1, body(9)), ledger.finish(1), ledger.finish(0)]
+        run.chunk(1, body(0, 0))
+    replies = [run.chunk(1, body(9)), run.finish(1), run.finish(0)]
     pages = [
         ([r["row"] for r in each["results"]], each.get("next_page")) for each in map(json.loads, replies)
     ]
@@ -56,8 +56,8 @@ def test_a_full_run_refuses_arrivals_and_still_gives_every_page(assorted_models,
 
 def test_only_the_latest_answers_are_kept(assorted_models, monkeypatch):
     monkeypatch.setattr(limits, "KEPT_ANSWER_BYTES", 500)
-    ledger = Ledger(SimConfig(), 0, assorted_models.get)
-    answers = [ledger.chunk(number, body(number)) for number in range(20)]
-    assert ledger.chunk(18, body(18)) == answers[18]
+    run = VirtualRun(SimConfig(), 0, assorted_models.get)
+    answers = [run.chunk(number, body(number)) for number in range(20)]
+    assert run.chunk(18, body(18)) == answers[18]
     with pytest.raises(ConflictError, match="answer is gone"):
-        ledger.chunk(0, body(0))
+        run.chunk(0, body(0))

@@ -8,27 +8,52 @@ from loadgen.runs.run import Run
 from loadgen.runs.simulate import Interrupted, simulate
 from loadgen.traces.options import Mix, TraceOptions
 from loadgen.traces.read import read_trace
+from loadgen.traces.synthetic import GeneratedTrace, generate
 from loadgen.traces.trace import Trace
 
 if TYPE_CHECKING:
     from loadgen.remote.replay import ReplayOptions, replay
+    from loadgen.studies.compare import Comparison, compare
+    from loadgen.studies.plan import plan
+    from loadgen.studies.plan_results import Plan
+    from loadgen.studies.watcher import Watcher
+    from loadgen.studies.workers import Workers
 
 __all__ = [
+    "Comparison",
+    "GeneratedTrace",
     "Interrupted",
     "Mix",
+    "Plan",
     "ReplayOptions",
     "Run",
     "Trace",
     "TraceOptions",
+    "Watcher",
+    "Workers",
+    "compare",
+    "generate",
+    "plan",
     "read_run",
     "read_trace",
     "replay",
     "simulate",
 ]
 
+# Imported on first use: the HTTP and process libraries take longer to import than most simulations take to run.
+_LAZY_MODULES = {
+    "Comparison": "loadgen.studies.compare",
+    "Plan": "loadgen.studies.plan_results",
+    "ReplayOptions": "loadgen.remote.replay",
+    "Watcher": "loadgen.studies.watcher",
+    "Workers": "loadgen.studies.workers",
+    "compare": "loadgen.studies.compare",
+    "plan": "loadgen.studies.plan",
+    "replay": "loadgen.remote.replay",
+}
+
 
 def __getattr__(name: str) -> Any:
-    # The HTTP libraries take longer to import than most simulations take to run.
-    if name in ("ReplayOptions", "replay"):
-        return getattr(import_module("loadgen.remote.replay"), name)
+    if name in _LAZY_MODULES:
+        return getattr(import_module(_LAZY_MODULES[name]), name)
     raise AttributeError(f"module 'loadgen' has no attribute '{name}'")

@@ -1,6 +1,6 @@
 """A summary's figures as rows of text, the same in the terminal and in a report."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 Group = Mapping[str, Any]
@@ -20,6 +20,16 @@ def percent(share: float | None) -> str:
     if share is None:
         return "-"
     return "<0.1%" if 0 < share < 0.001 else f"{share:.1%}"
+
+
+def text_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
+    """A table as plain text, with its first column aligned left and the rest right."""
+    widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
+    lines = []
+    for name, *cells in (header, *rows):
+        aligned = [cell.rjust(width) for cell, width in zip(cells, widths[1:], strict=True)]
+        lines.append("  ".join([name.ljust(widths[0]), *aligned]))
+    return "\n".join(lines)
 
 
 def group_row(group: Group) -> list[str]:

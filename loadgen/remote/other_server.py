@@ -66,7 +66,7 @@ class MeasuredModels:
         self.signatures[name] = Signature(metadata["inputs"], batches, axes, *levels)
         return ModelFacts(max(max_batch, 1), _LENGTH_ONE_UNLESS_GIVEN if axes else None, MAX_LENGTH, *levels)
 
-    def quote(self, shapes: Sequence[Shape]) -> list[tuple[int, int]]:
+    def times_ns(self, shapes: Sequence[Shape]) -> list[tuple[int, int]]:
         """A few lengths of each model and batch are measured, and those between are interpolated."""
         lengths: dict[tuple[str, int], set[int]] = {}
         for shape in shapes:

@@ -130,7 +130,7 @@ class SimulatedModels:
         model, inputs = self._describe(name), self._server.call(model_path(name))["inputs"]
         return Signature(inputs, model["max_batch_size"] > 0, model["sequence_axes"], *priority_levels(model))
 
-    def quote(self, shapes: Sequence[Shape]) -> list[tuple[int, int]]:
+    def times_ns(self, shapes: Sequence[Shape]) -> list[tuple[int, int]]:
         quotes: list[tuple[int, int]] = []
         for start in range(0, len(shapes), _QUOTES_AT_ONCE):
             reply = self._server.call(

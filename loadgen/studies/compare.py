@@ -1,210 +1,132 @@
-"""Several runs side by side: schedulers on identical requests, or runs saved earlier."""
+"""`compare`: several schedulers on identical requests."""
 
-import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import suppress
-from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from loadgen.publish import next_shelf, publishing, replacing
-from loadgen.records.fingerprint import Fingerprint, fingerprint
-from loadgen.records.record import LAG_LIMIT_MS
-from loadgen.records.summary import FORMAT_VERSION, Summary
-from loadgen.records.tables import figure
-from loadgen.reports.page import Digest, digest, write_comparison_report
+from loadgen.records.tables import text_table
+from loadgen.records.verdict import check_groups
+from loadgen.reports.page import COMPARISON_HEADER, comparison_rows
 from loadgen.reports.spans import Activity
-from loadgen.runs.folder import REPORT, redraw, write_files, write_summary
-from loadgen.runs.read import read_summary
 from loadgen.runs.run import Run
-from loadgen.runs.simulate import Progress, simulate_workload
-from loadgen.studies.sweep import Sweep
-from loadgen.traces.trace import texts
-from loadgen.traces.workload import Workload
+from loadgen.runs.simulate import simulate_workload
+from loadgen.studies.arguments import checked_configs, checked_requirements
+from loadgen.studies.overview import Overview, write_comparison
+from loadgen.studies.watcher import Watcher
+from loadgen.studies.workers import Workers, sweep_on
+from loadgen.traces.options import TraceOptions
+from loadgen.traces.sources import LocalModels
+from loadgen.traces.trace import Trace, texts
+from loadgen.traces.workload import Workload, local_workloads
 from npu_sim import SimConfig
-from npu_sim.errors import InputError
-from npu_sim.parts import Model
-
-_NOT_IN_A_FOLDER_NAME = re.compile(r"[^A-Za-z0-9_+-]+")
+from npu_sim.parts import Model, builtin_models
 
 
-class Trial(NamedTuple):
-    """All that a worker needs."""
+class Simulation(NamedTuple):
+    """One scheduler's part of a comparison, with all that a worker needs."""
 
     workload: Workload
     config: SimConfig
     models: Mapping[str, Model]
 
 
-def run_trial(trial: Trial) -> dict[str, Any]:
-    run = simulate_workload(*trial)
-    columns = {
-        name: column for name, column in run.columns.items() if name not in ("isolated_ns", "predicted_ns")
-    }
-    return {
-        "config": run.config,
-        "columns": columns,
-        "pauses": "\n".join(run.pauses),
-        "warnings": run.warnings,
-    }
-
-
-def simulate_each(
-    workload: Workload,
-    configs: Sequence[SimConfig],
-    models: Mapping[str, Model],
-    sweep: Sweep,
-    progress: Progress = lambda count: None,
-) -> Iterator[Run]:
-    """Simulates them all now. The runs are then built one at a time, which saves memory."""
-    results = sweep.map(run_trial, [Trial(workload, config, dict(models)) for config in configs], progress)
-
-    def restored(result: dict[str, Any]) -> Run:
-        columns = {
-            **result["columns"],
-            "isolated_ns": workload.isolated_ns,
-            "predicted_ns": workload.predicted_ns,
-        }
-        pauses = texts(result["pauses"].split("\n"))
-        return Run(workload.trace, result["config"], columns, pauses, warnings=result["warnings"])
-
-    return (restored(results.pop(0)) for _ in configs)
-
-
-@dataclass
 class Comparison:
-    """Runs side by side, each reduced to what the table and the report show of it."""
+    """The result of `compare`. Printed, it is the table that `prema compare` shows."""
 
-    digests: list[Digest] = field(default_factory=list)
-    folders: list[str] = field(default_factory=list)
-    # A live run's arrivals are the server's, so they differ a little from those that were planned.
-    _as_run: set[Fingerprint] = field(default_factory=set)
-    _as_planned: set[Fingerprint] = field(default_factory=set)
-    _jitter_ms: float = 0.0
+    def __init__(
+        self,
+        simulations: Sequence[Simulation],
+        outputs: Sequence[dict[str, Any]],
+        requirements: Sequence[str],
+    ) -> None:
+        self._simulations = simulations
+        self._outputs = outputs
+        self._requirements = requirements
 
-    def add(self, activity: Activity, summary: Summary) -> str:
-        """Add a run, and return a name for its folder."""
-        run = activity.run
-        name = run.scheduler + f", {activity.npus} NPUs" * (activity.npus > 1)
-        self.digests.append(
-            digest(_unused(name, " #", [each.name for each in self.digests]), activity, summary)
-        )
-        folder = _NOT_IN_A_FOLDER_NAME.sub("-", name.replace(" + ", "+"))[:100]
-        self.folders.append(_unused(folder, "-", self.folders))
-        as_run = fingerprint(run.trace)
-        planned = run.config.get("planned", as_run._asdict())
-        self._as_run.add(as_run)
-        self._as_planned.add(Fingerprint(planned["requests"], planned["arrivals"]))
-        self._jitter_ms = max(self._jitter_ms, planned.get("jitter_ms", 0.0))
-        return self.folders[-1]
+    @cached_property
+    def runs(self) -> dict[str, Run]:
+        """Each scheduler's run, under its name in the table."""
+        return dict(zip((each.name for each in self.overview.digests), self._each_run(), strict=True))
 
-    @property
-    def notes(self) -> list[str]:
-        """Differences between the runs that are too small to warn of."""
-        if len(self._as_run) == 1 or self._traffic_warning:
-            return []
-        return [
-            "The runs had the same requests at the same planned times. Sent live, 99% of them reached the server "
-            f"within {figure(self._jitter_ms)} ms of those times, on the wall clock."
-        ]
-
-    @property
-    def _traffic_warning(self) -> str | None:
-        if len(self._as_run) <= 1:
-            return None
-        if len(self._as_planned) == 1:
-            if self._jitter_ms <= LAG_LIMIT_MS:
-                return None
-            return (
-                "The runs' requests differ in their arrival times: in a live run, 1% reached the server "
-                f"{figure(self._jitter_ms)} ms or more from their planned times."
-            )
-        if any(len({each.requests for each in view}) == 1 for view in (self._as_run, self._as_planned)):
-            return "The runs' requests differ in their arrival times."
-        return "The runs' requests differ, so the scheduler is not the only cause of a difference."
-
-    @property
-    def warnings(self) -> list[str]:
-        warnings = [self._traffic_warning] if self._traffic_warning else []
-        for key in ("sla_factor", "hardware"):
-            if len({str(each.summary["config"].get(key)) for each in self.digests}) > 1:
-                warnings.append(f"The runs differ in --{key.replace('_', '-')}.")
-        for each in self.digests:
-            problem = "stopped early" if each.summary["partial"] else "had errors or no success"
-            warnings += [f"{each.name}: the run {problem}."] * each.failed
-            warnings += [f"{each.name} was not judged."] * (
-                self.passed is not None and not each.summary["verdict"]
-            )
-            warnings += [f"{each.name}: {warning}" for warning in each.summary["warnings"]]
-        return warnings
-
-    @property
-    def passed(self) -> bool | None:
-        verdicts = [each.summary["verdict"]["passed"] for each in self.digests if each.summary["verdict"]]
-        return all(verdicts) if verdicts else None
+    @cached_property
+    def overview(self) -> Overview:
+        """What the table and the report show of the runs."""
+        overview = Overview()
+        for run in self._each_run():
+            overview.add(Activity(run), run.summary)
+        return overview
 
     @property
     def summary(self) -> dict[str, Any]:
-        runs = [
-            {"scheduler": each.name, "folder": folder, **each.summary}
-            for each, folder in zip(self.digests, self.folders, strict=True)
-        ]
-        return {
-            "format_version": FORMAT_VERSION,
-            "passed": self.passed,
-            "warnings": self.warnings,
-            "runs": runs,
-        }
+        """What the comparison's `summary.json` holds."""
+        return self.overview.summary
+
+    @property
+    def passed(self) -> bool | None:
+        """Whether every run met every requirement; None without requirements."""
+        return self.overview.passed
+
+    @property
+    def table(self) -> tuple[list[str], list[list[str]]]:
+        """The header, and a row of text for each scheduler."""
+        return list(COMPARISON_HEADER), comparison_rows(self.overview.digests)
+
+    def write(self, folder: Path | str, timeline: bool = False) -> None:
+        """Write the folder that `prema compare` does: a report, a summary and a run folder for each scheduler."""
+        # Writing makes the overview on its way, so it need not be made again.
+        self.overview = write_comparison(self._each_run(), Path(folder), timeline)
+
+    def __str__(self) -> str:
+        return text_table(*self.table)
+
+    def _each_run(self) -> Iterator[Run]:
+        """One at a time, because a long run's measurements take much memory."""
+        for (workload, _, _), output in zip(self._simulations, self._outputs, strict=True):
+            times = {"isolated_ns": workload.isolated_ns, "predicted_ns": workload.predicted_ns}
+            pauses = texts(output["pauses"].split("\n"))
+            run = Run(workload.trace, output["config"], output["columns"] | times, pauses)
+            yield run.requiring(self._requirements)
 
 
-def write_comparison(
-    runs: Iterable[Run], folder: Path, timeline: bool = False, comparison: Comparison | None = None
+def compare(
+    trace: Trace,
+    configs: Iterable[SimConfig] | None = None,
+    models: Mapping[str, Model] | None = None,
+    options: TraceOptions | None = None,
+    *,
+    require: str | Iterable[str] = (),
+    workers: Workers | None = None,
+    watcher: Watcher | None = None,
 ) -> Comparison:
-    """One report and one summary, with a run folder beside them for each run.
+    """Simulate the same requests, at the same times, under each of `configs`: by default every built-in policy.
 
-    A caller that passes its own empty `comparison` still has the runs that were reached if writing fails.
+    The configurations may differ in anything; a `load` among the options is measured on the first. `models` and
+    `options` are as for `simulate`. `require` holds rules such as `high.p99<=20ms`, on which each run is judged.
+    Without `workers`, the simulations take turns in this process.
     """
-    comparison, shelf, earlier = comparison or Comparison(), next_shelf(folder), []
-    with suppress(InputError):
-        earlier = compared_folders(folder)
-    with publishing(folder) as staging:
-        for run in runs:
-            activity = Activity(run)
-            place = staging / comparison.add(activity, run.summary)
-            place.mkdir()
-            write_files(activity, run.summary, place, timeline)
-        write_comparison_report(comparison.digests, comparison.warnings, comparison.notes, staging / REPORT)
-        write_summary(comparison.summary, staging)
-    # An earlier comparison stays whole on its shelf, with the runs that this one did not displace.
-    for path in earlier:
-        if path.name not in comparison.folders and path.exists():
-            path.rename(shelf / path.name)
-    return comparison
+    configs, requirements = checked_configs(configs), checked_requirements(require)
+    watcher, first = watcher or Watcher(), configs[0]
+    [workload], models = local_workloads(
+        trace, first, models or builtin_models(), trace.options_with(options)
+    )
+    check_groups(requirements, workload.trace.model_names)
+    for text in workload.introduction(first.npus):
+        watcher.note(text)
+
+    simulations = []
+    for config in configs:
+        same_times = (config.hardware, config.predictor) == (first.hardware, first.predictor)
+        timed = workload if same_times else workload.timed_by(LocalModels(models, config))
+        simulations.append(Simulation(timed, config, models))
+    with sweep_on(workers) as sweep, watcher.progress("Simulating", len(simulations)) as progress:
+        return Comparison(simulations, sweep.map(_simulate, simulations, progress), requirements)
 
 
-def redraw_comparison(
-    runs: Iterable[Run], folder: Path, timeline: bool = False, comparison: Comparison | None = None
-) -> Comparison:
-    """Replace the pictures of a saved comparison and of its runs, and nothing else."""
-    comparison = comparison or Comparison()
-    for run, place in zip(runs, compared_folders(folder), strict=True):
-        comparison.add(Activity(run), run.summary)
-        redraw(run, run.summary, place, timeline)
-    with replacing(folder / REPORT) as path:
-        write_comparison_report(comparison.digests, comparison.warnings, comparison.notes, path)
-    return comparison
-
-
-def compared_folders(folder: Path) -> list[Path]:
-    """The runs of a saved comparison; none if `folder` holds anything else."""
-    runs = read_summary(folder).get("runs")
-    names = [each.get("folder") for each in runs if isinstance(each, dict)] if isinstance(runs, list) else []
-    if not all(name and isinstance(name, str) and not _NOT_IN_A_FOLDER_NAME.search(name) for name in names):
-        raise InputError(f"{folder}: its summary.json is damaged. Give the run folders inside it instead.")
-    return [folder / str(name) for name in names]
-
-
-def _unused(name: str, joint: str, taken: Sequence[str]) -> str:
-    candidates = (name, *(f"{name}{joint}{number}" for number in range(2, len(taken) + 2)))
-    folded = {each.casefold() for each in taken}
-    return next(each for each in candidates if each.casefold() not in folded)
+def _simulate(simulation: Simulation) -> dict[str, Any]:
+    """A run as plain data, less what its workload already holds."""
+    run = simulate_workload(*simulation)
+    columns = {
+        name: each for name, each in run.columns.items() if name not in ("isolated_ns", "predicted_ns")
+    }
+    return {"config": run.config, "columns": columns, "pauses": "\n".join(run.pauses)}

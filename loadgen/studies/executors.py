@@ -26,7 +26,7 @@ _MOST_JOBS_ON_WINDOWS = 61  # ProcessPoolExecutor refuses more
 
 
 class Executor(Protocol):
-    def submit(self, parcel: bytes) -> Future[bytes]: ...
+    def submit(self, packed_task: bytes) -> Future[bytes]: ...
 
     def capacity(self) -> int:
         """How many runs it can do at once. Raises if it can no longer do any."""
@@ -45,9 +45,9 @@ class LocalExecutor:
         with _terminal_signals_blocked():  # this starts multiprocessing's own helper process
             self._pool = ProcessPoolExecutor(self._jobs, multiprocessing.get_context("spawn"), _follow_parent)
 
-    def submit(self, parcel: bytes) -> Future[bytes]:
+    def submit(self, packed_task: bytes) -> Future[bytes]:
         with _terminal_signals_blocked():
-            return self._pool.submit(carry_out, parcel)
+            return self._pool.submit(carry_out, packed_task)
 
     def capacity(self) -> int:
         return self._jobs
@@ -120,8 +120,8 @@ class DaskExecutor:
                     f"Dask worker {worker} has {found}. Install prema {version('prema')} on every worker."
                 )
 
-    def submit(self, parcel: bytes) -> Future[bytes]:
-        future: Future[bytes] = self._executor.submit(carry_out, parcel)
+    def submit(self, packed_task: bytes) -> Future[bytes]:
+        future: Future[bytes] = self._executor.submit(carry_out, packed_task)
         return future
 
     def capacity(self) -> int:

@@ -42,9 +42,9 @@ def pack(function: Callable[[Any], Any], task: object) -> bytes:
     return packed.getvalue()
 
 
-def carry_out(parcel: bytes) -> bytes:
+def carry_out(packed_task: bytes) -> bytes:
     """What a worker runs."""
-    function, task = pickle.loads(parcel)
+    function, task = pickle.loads(packed_task)
     return pickle.dumps(function(task), pickle.HIGHEST_PROTOCOL)
 
 

@@ -1,160 +1,79 @@
-"""Capacity planning: the fewest NPUs that meet some requirements, or the highest load on a given number."""
+"""`plan`: the fewest NPUs that meet some requirements, or the highest load on a given number."""
 
-import math
-import statistics
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
 
-import numpy as np
-
-from loadgen.records.verdict import judge, parse_requirement
-from loadgen.runs.run import Run
-from loadgen.runs.simulate import simulate_workload
-from loadgen.studies.search import first_passing, next_probe
-from loadgen.studies.sweep import Sweep
-from loadgen.traces.workload import Workload
+from loadgen.records.verdict import check_groups, parse_requirement
+from loadgen.studies.arguments import checked_configs, checked_requirements
+from loadgen.studies.plan_results import Plan
+from loadgen.studies.plan_search import Question, out_of_reach, search
+from loadgen.studies.watcher import Watcher
+from loadgen.studies.workers import Workers, sweep_on
+from loadgen.traces.options import TraceOptions
+from loadgen.traces.trace import Trace
+from loadgen.traces.workload import local_workloads
 from npu_sim import SimConfig
-from npu_sim.parts import Model, scheduler_label
-
-LOAD_STEPS, STEPS_IN_FULL_LOAD = 400, 100
-
-Verdict = dict[str, Any]
-
-# Student's t at 97.5%, for 1 to 10 degrees of freedom.
-_T = (12.71, 4.30, 3.18, 2.78, 2.57, 2.45, 2.36, 2.31, 2.26, 2.23)
+from npu_sim.errors import InputError, require_number
+from npu_sim.parts import MAX_NPUS, Model, builtin_models
 
 
-@dataclass(frozen=True)
-class Question:
-    """There is a workload for each seed. With `npus` the load is sought; without, the number of NPUs.
+def plan(
+    trace: Trace,
+    configs: Iterable[SimConfig] | None = None,
+    models: Mapping[str, Model] | None = None,
+    options: TraceOptions | None = None,
+    *,
+    require: str | Iterable[str],
+    npus: int | None = None,
+    max_npus: int = 256,
+    seeds: int = 5,
+    workers: Workers | None = None,
+    watcher: Watcher | None = None,
+) -> Plan:
+    """Find the fewest NPUs, up to `max_npus`, on which each scheduler meets every rule in `require`.
 
-    Either is searched as a *step* from 1 up, where a higher step is easier: more NPUs, or less load.
+    With `npus`, find the highest load on that many instead. An answer holds for each of `seeds` draws of what
+    the trace leaves out. `configs` default to every built-in policy; they may differ only in policy and
+    mechanism, and their own `npus` is not used. `models` and `options` are as for `simulate`, except that a
+    `load` counts in NPUs: 6 is as much work as six could do. Without `workers`, the simulations take turns in
+    this process.
     """
+    configs = [replace(config, npus=1) for config in checked_configs(configs)]
+    requirements, options = checked_requirements(require), trace.options_with(options)
+    require_number("max_npus", max_npus, 1, MAX_NPUS, whole=True)
+    require_number("seeds", seeds, 1, 100, whole=True)
+    _check_schedulers(configs)
+    _check_goal(requirements, npus, options)
+    workloads, models = local_workloads(trace, configs[0], models or builtin_models(), options, seeds)
+    check_groups(requirements, workloads[0].trace.model_names)
+    watcher = watcher or Watcher()
+    for text in workloads[0].introduction(npus or 1):
+        watcher.note(text)
+    if len(workloads) < seeds:
+        watcher.note("The trace leaves nothing to draw, so one seed stands for all.")
 
-    workloads: Sequence[Workload]
-    configs: Sequence[SimConfig]
-    models: Mapping[str, Model]
-    requirements: Sequence[str]
-    npus: int | None
-    max_npus: int
-
-    @property
-    def last_step(self) -> int:
-        return LOAD_STEPS if self.npus else self.max_npus
-
-    @property
-    def first_guess(self) -> int:
-        if self.npus:
-            return LOAD_STEPS + 1 - STEPS_IN_FULL_LOAD
-        return min(math.ceil(self.workloads[0].offered_load(1) or 1), len(self.workloads[0].trace))
-
-    def value(self, step: int) -> float:
-        return (LOAD_STEPS + 1 - step) / STEPS_IN_FULL_LOAD if self.npus else step
+    question = Question(workloads, configs, models, requirements, npus, max_npus)
+    reasons = out_of_reach(question)
+    with sweep_on(workers) as sweep, watcher.progress("Searching", None) as progress:
+        return Plan(question, [] if reasons else search(question, sweep, progress), reasons)
 
 
-class Probe(NamedTuple):
-    workload: Workload
-    config: SimConfig
-    models: Mapping[str, Model]
-    requirements: Sequence[str]
-    load: float | None
+def _check_schedulers(configs: list[SimConfig]) -> None:
+    """A plan names a scheduler by its policy and mechanism, and records the other settings once."""
+    first = configs[0]
+    if any(replace(each, policy=first.policy, mechanism=first.mechanism) != first for each in configs):
+        raise InputError("A plan's configs may differ only in policy and mechanism. Make a plan for each.")
 
 
-def run_probe(probe: Probe) -> Verdict | None:
-    workload = probe.workload.at_load(probe.load, probe.config.npus) if probe.load else probe.workload
-    return judge(simulate_workload(workload, probe.config, probe.models), probe.requirements)
-
-
-@dataclass
-class Answer:
-    """One scheduler's search: for each seed, the verdict at each step tried."""
-
-    config: SimConfig
-    verdicts: list[dict[int, Verdict]] = field(default_factory=list)
-
-    @property
-    def name(self) -> str:
-        return scheduler_label(self.config.policy_name, self.config.mechanism)
-
-    def passes(self, seed: int) -> dict[int, bool]:
-        return {step: verdict["passed"] for step, verdict in self.verdicts[seed].items()}
-
-    @property
-    def step_by_seed(self) -> list[int | None]:
-        return [first_passing(self.passes(seed)) for seed in range(len(self.verdicts))]
-
-    @property
-    def step(self) -> int | None:
-        """The hardest step at which every seed was run, and passed."""
-        steps = [
-            step
-            for step in self.verdicts[0]
-            if all(self.passes(s).get(step) for s in range(len(self.verdicts)))
-        ]
-        return min(steps, default=None)
-
-    def wanted(self, question: Question) -> list[tuple[int, int]]:
-        """The (seed, step) pairs to run next: each seed's own search, then all seeds at the answer."""
-        seeds = range(len(self.verdicts))
-        own = [
-            (seed, next_probe(self.passes(seed), question.first_guess, question.last_step)) for seed in seeds
-        ]
-        if searching := [(seed, step) for seed, step in own if step is not None]:
-            return searching
-        if None in self.step_by_seed:
-            return []
-        # Queues are not quite monotonic: a seed may fail at a step above its own first pass.
-        for step in range(max(filter(None, self.step_by_seed)), question.last_step + 1):
-            if all(self.passes(seed).get(step, True) for seed in seeds):
-                return [(seed, step) for seed in seeds if step not in self.verdicts[seed]]
-        return []
-
-
-def out_of_reach(question: Question) -> list[str]:
-    """Requirements that fail even if no request ever waits, so that no capacity can meet them."""
-    reasons: dict[str, str] = {}
-    for workload in question.workloads:
-        run = Run.unsent(workload, question.configs[0].to_json())
-        run.columns |= {"status": np.zeros(len(workload.trace), np.int64), "latency_ns": workload.isolated_ns}
-        verdict = judge(run, question.requirements)
-        for result in verdict["requirements"] if verdict else ():
-            text, shown = result["requirement"], result["shown"]
-            rule = parse_requirement(text)
-            waiting_can_help = rule.figure == "fairness" or rule.asks_for_worse
-            if result["measured"] is None:
-                reasons.setdefault(text, f"{text} has no data in this trace.")
-            elif not result["passed"] and not waiting_can_help:
-                reasons.setdefault(
-                    text, f"No capacity can meet {text}: even if no request waits, it is {shown}."
-                )
-    return list(reasons.values())
-
-
-def search(question: Question, sweep: Sweep, progress: Callable[[int], object]) -> list[Answer]:
-    answers = [Answer(config, [{} for _ in question.workloads]) for config in question.configs]
-    while wanted := [(answer, *pair) for answer in answers for pair in answer.wanted(question)]:
-        probes = [
-            Probe(
-                question.workloads[seed],
-                replace(answer.config, npus=question.npus or step),
-                question.models,
-                question.requirements,
-                question.value(step) if question.npus else None,
-            )
-            for answer, seed, step in wanted
-        ]
-        for (answer, seed, step), verdict in zip(wanted, sweep.map(run_probe, probes, progress), strict=True):
-            assert verdict is not None
-            answer.verdicts[seed][step] = verdict
-    return answers
-
-
-def mean_interval(values: Sequence[float]) -> tuple[float, float] | None:
-    """The 95% interval of the mean over seeds, by Student's t."""
-    if len(values) < 2:
-        return None
-    degrees = len(values) - 1
-    t = _T[degrees - 1] if degrees <= len(_T) else 1.96 + 2.6 / degrees
-    mean, margin = statistics.fmean(values), t * statistics.stdev(values) / math.sqrt(len(values))
-    return max(mean - margin, 0), mean + margin
+def _check_goal(requirements: list[str], npus: int | None, options: TraceOptions) -> None:
+    if not requirements:
+        raise InputError("Say what to meet with --require, such as --require 'high.p99<=200ms'.")
+    if npus is None:
+        return
+    require_number("npus", npus, 1, MAX_NPUS, whole=True)
+    if options.load:
+        raise InputError("With --npus the load is what is sought. Give --npus or --load, not both.")
+    if any(parse_requirement(text).kind == "rate" for text in requirements):
+        raise InputError(
+            "With --npus the rate is what is sought. Drop the requirement on goodput or throughput."
+        )

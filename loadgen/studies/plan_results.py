@@ -11,11 +11,11 @@ from typing import Any
 
 from loadgen.publish import publishing
 from loadgen.records.summary import FORMAT_VERSION
-from loadgen.records.tables import figure
+from loadgen.records.tables import figure, text_table
 from loadgen.records.verdict import parse_requirement, show
 from loadgen.runs.folder import write_summary
 from loadgen.runs.run import Run
-from loadgen.studies.plan import Answer, Question, mean_interval
+from loadgen.studies.plan_search import Answer, Question, mean_interval
 from loadgen.traces.cells import guard
 
 _AXIS_LABELS = {"time": "ms", "factor": "times isolated", "share": "share of requests", "rate": "a second"}
@@ -23,6 +23,11 @@ _AXIS_LABELS = {"time": "ms", "factor": "times isolated", "share": "share of req
 
 @dataclass(frozen=True)
 class Plan:
+    """The result of `plan`. Printed, it is what `prema plan` shows.
+
+    `out_of_reach` says which requirements no capacity could meet. If there are any, nothing was searched.
+    """
+
     question: Question
     answers: Sequence[Answer]
     out_of_reach: Sequence[str]
@@ -30,6 +35,21 @@ class Plan:
     @property
     def _sought(self) -> str:
         return "load" if self.question.npus else "npus"
+
+    @property
+    def found(self) -> dict[str, float | None]:
+        """Each scheduler's fewest NPUs or highest load, under its name in the table; None if none will do."""
+        if self.out_of_reach:
+            return {Answer(config).name: None for config in self.question.configs}
+        return {each["scheduler"]: each[self._sought] for each in self.summary["schedulers"]}
+
+    @property
+    def feasible(self) -> bool:
+        """Whether any scheduler has an answer."""
+        return bool(self.summary["feasible"])
+
+    def __str__(self) -> str:
+        return "\n".join(self.out_of_reach or [f"{self.title}:", text_table(*self.table)])
 
     @property
     def title(self) -> str:
@@ -137,8 +157,9 @@ class Plan:
             rows.append(row)
         return header, rows
 
-    def write(self, folder: Path) -> None:
-        with publishing(folder) as staging:
+    def write(self, folder: Path | str) -> None:
+        """Write the folder that `prema plan` does: the table, every probe, a plot and the summary."""
+        with publishing(Path(folder)) as staging:
             header, rows = self.table
             _write_csv(staging / "plan.csv", [header, *rows])
             _write_csv(staging / "probes.csv", self._probe_rows())

@@ -35,9 +35,9 @@ class ResultStore:
         )
         self._code = _code_digest()
 
-    def key(self, parcel: bytes) -> str:
+    def key(self, packed_task: bytes) -> str:
         """The name of the result of a packed task."""
-        return hashlib.sha256(self._code + parcel).hexdigest()
+        return hashlib.sha256(self._code + packed_task).hexdigest()
 
     def get(self, key: str) -> bytes | None:
         """A kept result, or None. Its checksum shows a damaged file, which counts as missing."""

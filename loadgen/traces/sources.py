@@ -30,7 +30,7 @@ class ModelSource(Protocol):
 
     def facts(self, name: str) -> ModelFacts: ...
 
-    def quote(self, shapes: Sequence[Shape]) -> list[tuple[int, int]]:
+    def times_ns(self, shapes: Sequence[Shape]) -> list[tuple[int, int]]:
         """The isolated and the predicted time of each, in nanoseconds."""
 
 
@@ -53,6 +53,6 @@ class LocalModels:
     def works(self, shapes: Sequence[Shape]) -> list[Work]:
         return [self._costs.work(self._models[name], *sizes) for name, *sizes in shapes]
 
-    def quote(self, shapes: Sequence[Shape]) -> list[tuple[int, int]]:
+    def times_ns(self, shapes: Sequence[Shape]) -> list[tuple[int, int]]:
         to_ns = self._costs.hardware.cycles_to_ns
         return [(to_ns(work.isolated_cycles), to_ns(work.predicted_cycles)) for work in self.works(shapes)]

@@ -1,18 +1,31 @@
 """Writes a trace in our own format."""
 
 import csv
+import gzip
 from collections.abc import Callable
+from pathlib import Path
 from typing import TextIO
 
 import orjson
 
+from loadgen.publish import replacing
 from loadgen.traces.cells import decimals, guard
 from loadgen.traces.trace import Trace
 from npu_sim.parts import PRIORITY_NAMES
 
 _ROWS_AT_ONCE = 20_000
+_JSON_LINES_SUFFIXES = {"jsonl", "ndjson", "json"}
 
 Cells = dict[str, list[str]]
+
+
+def write_trace(trace: Trace, path: Path) -> None:
+    """Write a completed trace, whole or not at all, in the format that the file's name asks for."""
+    is_json = _JSON_LINES_SUFFIXES.intersection(path.name.lower().split(".")[1:])
+    write = write_json_lines if is_json else write_csv
+    open_file = gzip.open if path.suffix == ".gz" else open
+    with replacing(path) as unfinished, open_file(unfinished, "wt", encoding="utf-8", newline="") as file:
+        write(trace, file)
 
 
 def write_csv(trace: Trace, file: TextIO, more_columns: Callable[[slice], Cells] = lambda rows: {}) -> None:

@@ -23,6 +23,7 @@ from prema.cli.terminal import (
 if TYPE_CHECKING:
     from loadgen import Run
     from loadgen.runs.simulate import Progress
+    from loadgen.studies.overview import Overview
     from loadgen.traces.workload import Workload
 
 
@@ -84,7 +85,7 @@ def report_options(default_folder: str) -> Decorator:
 
 
 def announce(workload: Workload, npus: int) -> None:
-    note(*workload.trace.notes, f"{workload.describe(npus)}.")
+    note(*workload.introduction(npus))
 
 
 def write_then_show(
@@ -144,6 +145,24 @@ def show_run(run: Run, as_json: bool) -> None:
     else:
         print_run(run)
         print_verdict(run.summary)
+
+
+def show_overview(overview: Overview, as_json: bool) -> None:
+    """Print the warnings, the table and the verdicts of several runs."""
+    from loadgen.records.tables import wall_clock_line
+    from loadgen.reports.page import COMPARISON_HEADER, comparison_rows
+
+    note(*overview.notes, *(f"Warning: {warning}" for warning in overview.warnings))
+    if as_json:
+        print_json(overview.summary)
+        return
+    print_table(COMPARISON_HEADER, comparison_rows(overview.digests))
+    for digest in overview.digests:
+        line = wall_clock_line(digest.summary)
+        if line:
+            click.echo(printable(f"{digest.name}. {line}"))
+    for digest in overview.digests:
+        print_verdict(digest.summary, f"{digest.name}: ")
 
 
 def run_and_report(label: str, workload: Workload, start: Callable[[Progress], Run], report: Report) -> int:

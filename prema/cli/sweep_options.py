@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import product
 from pathlib import Path
@@ -17,38 +17,35 @@ from prema.cli.options import Whole, gathered
 from prema.cli.terminal import note
 
 if TYPE_CHECKING:
-    from loadgen.studies.sweep import Sweep
+    from loadgen import Workers
 
 
 @dataclass(frozen=True)
-class Workers:
+class WorkerFlags:
+    """The values of --jobs and --cluster."""
+
     jobs: int | None
     cluster: str | None
 
     @contextmanager
-    def sweep(self, out: Path) -> Iterator[Sweep]:
-        """Finished runs are kept inside `out` until the block ends without error."""
-        from loadgen.studies.executors import DaskExecutor, LocalExecutor
-        from loadgen.studies.store import ResultStore
-        from loadgen.studies.sweep import Sweep
+    def resuming_in(self, out: Path) -> Iterator[Workers]:
+        """Workers whose finished runs are kept inside `out` until the block ends without error."""
+        from loadgen import Workers
 
-        if self.jobs and self.cluster:
-            raise InputError("Give --jobs or --cluster, not both.")
-        with closing(DaskExecutor(self.cluster) if self.cluster else LocalExecutor(self.jobs)) as executor:
-            sweep = Sweep(executor, ResultStore(out))
-            try:
-                yield sweep
-            except KeyboardInterrupt:
-                note("Finished runs are kept: run the same command again to resume.")
-                raise
-        if sweep.resumed:
-            note(f"Resumed with {sweep.resumed:,} finished runs from before.")
-        sweep.forget()
+        workers = Workers(self.jobs, self.cluster, resume_in=out)
+        try:
+            yield workers
+        except KeyboardInterrupt:
+            note("Finished runs are kept: run the same command again to resume.")
+            raise
+        if workers.resumed:
+            note(f"Resumed with {workers.resumed:,} finished runs from before.")
+        workers.forget()
 
 
 worker_options = gathered(
-    "workers",
-    Workers,
+    "worker_flags",
+    WorkerFlags,
     jobs=click.option(
         "--jobs",
         type=Whole(1, 1024),

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING
 
 import click
 
-from npu_sim import PremaError, SimConfig, load_models
+from npu_sim import PremaError, SimConfig
 from prema.cli.options import config_options, seed_option
-from prema.cli.results import Output, announce, output_options, print_run, write_then_show
+from prema.cli.results import Output, output_options, print_run, write_then_show
 from prema.cli.terminal import EXIT_FAILED, note, print_json, progress_bar
 
 if TYPE_CHECKING:
@@ -28,26 +28,19 @@ def demo(policy: str, config: SimConfig, seed: int, output: Output) -> int:
 
     It starts a server of its own on a free port for each, and stops it.
     """
-    from loadgen import TraceOptions
+    from loadgen import TraceOptions, generate
     from loadgen.signals import held
-    from loadgen.studies.compare import write_comparison
-    from loadgen.traces.generate import Arrivals, generate
-    from loadgen.traces.sources import LocalModels
+    from loadgen.studies.overview import write_comparison
+    from loadgen.traces.workload import describe_traffic
 
-    workload = generate(
-        _REQUESTS,
-        Arrivals(),
-        LocalModels(load_models(), SimConfig(policy)),
-        TraceOptions(seed, _LOAD),
-        config.npus,
-    )
+    trace = generate(_REQUESTS, SimConfig(policy, npus=config.npus), options=TraceOptions(seed, _LOAD))
     note("The NPU is simulated: its timings come from a model, and its outputs are made up.")
-    announce(workload, config.npus)
+    note(f"{describe_traffic(trace, trace.generated_load, config.npus)}.")
     runs: dict[str, Run] = {}
     with held():
         try:
             for name, mechanism in {"fcfs": "drain", policy: config.mechanism}.items():
-                runs[name] = _replay_under(name, mechanism, config.npus, workload.trace, seed)
+                runs[name] = _replay_under(name, mechanism, config.npus, trace, seed)
         finally:
             # Whatever stops the second run, the first is kept.
             if runs:

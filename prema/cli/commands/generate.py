@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import gzip
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -15,8 +14,6 @@ from prema.cli.trace_options import drawing_options
 
 if TYPE_CHECKING:
     from loadgen import TraceOptions
-
-_JSON_LINES_SUFFIXES = {"jsonl", "ndjson", "json"}
 
 
 @click.command()
@@ -61,23 +58,15 @@ def generate(
     as_json: bool,
 ) -> None:
     """Write a seeded trace."""
-    from loadgen.publish import replacing
-    from loadgen.traces.generate import Arrivals
-    from loadgen.traces.generate import generate as generate_workload
-    from loadgen.traces.sources import LocalModels
-    from loadgen.traces.write import write_csv, write_json_lines
+    import loadgen
+    from loadgen.traces.workload import describe_traffic
 
-    source = LocalModels(load_models(*repositories, default_latency_ms=default_latency_ms), config)
-    workload = generate_workload(requests, Arrivals(kind, rate, cv, peak), source, options, config.npus)
-    write = (
-        write_json_lines if _JSON_LINES_SUFFIXES.intersection(out.name.lower().split(".")[1:]) else write_csv
+    models = load_models(*repositories, default_latency_ms=default_latency_ms)
+    trace = loadgen.generate(
+        requests, config, models, options, arrivals=kind, rate_rps=rate, cv=cv, peak=peak
     )
-    with (
-        replacing(out) as path,
-        (gzip.open if out.suffix == ".gz" else open)(path, "wt", encoding="utf-8", newline="") as file,
-    ):
-        write(workload.trace, file)
-    note(f"Wrote {out}: {workload.describe(config.npus)}.")
+    trace.write(out)
+    load = trace.generated_load
+    note(f"Wrote {out}: {describe_traffic(trace, load, config.npus)}.")
     if as_json:
-        load = workload.offered_load(config.npus)
-        print_json({"out": str(out), "requests": requests, "span_s": workload.trace.span_s, "load": load})
+        print_json({"out": str(out), "requests": requests, "span_s": trace.span_s, "load": load})

@@ -5,7 +5,7 @@ import click
 from npu_sim import SimConfig
 from prema.cli.options import CONFIG_OPTIONS, Whole, config_options, seed_option
 from prema.cli.results import Output, output_options, write_then_show
-from prema.cli.sweep_options import Workers, worker_options
+from prema.cli.sweep_options import WorkerFlags, worker_options
 from prema.cli.terminal import note, print_json, print_table, printable, progress_bar
 
 WORKLOADS, QUICK_WORKLOADS = 1000, 25
@@ -25,7 +25,12 @@ WORKLOADS, QUICK_WORKLOADS = 1000, 25
 @worker_options
 @output_options("runs/paper")
 def paper(
-    config: SimConfig, quick: bool, workloads: int | None, seed: int, workers: Workers, output: Output
+    config: SimConfig,
+    quick: bool,
+    workloads: int | None,
+    seed: int,
+    worker_flags: WorkerFlags,
+    output: Output,
 ) -> int:
     """Rerun the PREMA paper's evaluation.
 
@@ -37,8 +42,8 @@ def paper(
     from loadgen.studies.paper.evaluation import evaluate
 
     design = Design(config, workloads or (QUICK_WORKLOADS if quick else WORKLOADS), seed)
-    with workers.sweep(output.folder) as sweep:
-        with progress_bar("Simulating", len(design.shares())) as progress:
+    with worker_flags.resuming_in(output.folder) as workers:
+        with workers.sweep() as sweep, progress_bar("Simulating", len(design.shares())) as progress:
             evaluation = evaluate(design, sweep, progress)
 
         def show() -> None:

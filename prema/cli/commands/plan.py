@@ -8,18 +8,17 @@ from typing import TYPE_CHECKING
 
 import click
 
-from npu_sim import InputError, SimConfig
+from npu_sim import SimConfig
 from npu_sim.parts import MAX_NPUS
+from prema.cli.inputs import read_inputs
 from prema.cli.options import CONFIG_OPTIONS, Whole, config_options, repository_options
-from prema.cli.results import Output, announce, output_options, require_option, write_then_show
-from prema.cli.sweep_options import Workers, scheduler_choices, worker_options
-from prema.cli.terminal import EXIT_FAILED, note, print_json, print_table, printable, progress_bar
+from prema.cli.results import Output, output_options, require_option, write_then_show
+from prema.cli.sweep_options import WorkerFlags, scheduler_choices, worker_options
+from prema.cli.terminal import EXIT_FAILED, note, print_json, print_table, printable
 from prema.cli.trace_options import trace_options
-from prema.cli.workloads import local_workloads
 
 if TYPE_CHECKING:
-    from loadgen import TraceOptions
-    from loadgen.studies.plan_results import Plan
+    from loadgen import Plan, TraceOptions
 
 _COUNT = Whole(1, MAX_NPUS)
 
@@ -48,7 +47,7 @@ def plan(
     config: SimConfig,
     repositories: tuple[Path, ...],
     default_latency_ms: float | None,
-    workers: Workers,
+    worker_flags: WorkerFlags,
     output: Output,
 ) -> int:
     """Find the fewest NPUs that meet some SLAs.
@@ -56,36 +55,30 @@ def plan(
     Each scheduler gets an answer. Here --load counts in NPUs: 6 is as much work as six could do. With --npus,
     the highest load is found. TRACE is as for `prema simulate`.
     """
-    from loadgen.records.verdict import check_groups, parse_requirement
-    from loadgen.studies.plan import Question, out_of_reach, search
-    from loadgen.studies.plan_results import Plan
+    import loadgen
+    from prema.cli.watcher import TerminalWatcher
 
-    if not requirements:
-        raise InputError("Say what to meet with --require, such as --require 'high.p99<=200ms'.")
-    if npus and options.load:
-        raise InputError("With --npus the load is what is sought. Give --npus or --load, not both.")
-    if npus and any(parse_requirement(text).kind == "rate" for text in requirements):
-        raise InputError(
-            "With --npus the rate is what is sought. Drop the requirement on goodput or throughput."
-        )
     configs = [replace(config, policy=policy, mechanism=mechanism) for policy, mechanism in schedulers]
-    workloads, models = local_workloads(trace_path, options, config, repositories, default_latency_ms, seeds)
-    check_groups(requirements, workloads[0].trace.model_names)
-    announce(workloads[0], npus or 1)
-    if len(workloads) < seeds:
-        note("The trace leaves nothing to draw, so one seed stands for all.")
-    question = Question(workloads, configs, models, requirements, npus, max_npus)
-    reasons = out_of_reach(question)
-    with workers.sweep(output.folder) as sweep:
-        with progress_bar("Searching", None) as progress:
-            found = Plan(question, [] if reasons else search(question, sweep, progress), reasons)
+    trace, models = read_inputs(trace_path, options, repositories, default_latency_ms)
+    with worker_flags.resuming_in(output.folder) as workers:
+        found = loadgen.plan(
+            trace,
+            configs,
+            models,
+            require=requirements,
+            npus=npus,
+            max_npus=max_npus,
+            seeds=seeds,
+            workers=workers,
+            watcher=TerminalWatcher(),
+        )
         write_then_show(
             output.folder,
             lambda: found.write(output.folder),
             lambda: _show(found, output.as_json),
-            "plan.csv" if reasons else "plan.png",
+            "plan.csv" if found.out_of_reach else "plan.png",
         )
-    return 0 if found.summary["feasible"] else EXIT_FAILED
+    return 0 if found.feasible else EXIT_FAILED
 
 
 def _show(found: Plan, as_json: bool) -> None:

@@ -2,18 +2,26 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import click
 
-from prema.cli.commands.compare import write_and_show_comparison
 from prema.cli.options import json_option, out_option
-from prema.cli.results import Output, require_option, show_run, timeline_option, write_then_show
+from prema.cli.results import (
+    Output,
+    require_option,
+    show_overview,
+    show_run,
+    timeline_option,
+    write_then_show,
+)
 from prema.cli.terminal import EXIT_FAILED
 
 if TYPE_CHECKING:
     from loadgen import Run
+    from loadgen.studies.overview import Overview
 
 
 @click.command()
@@ -32,7 +40,7 @@ def report(
     """
     from loadgen.publish import check_writable
     from loadgen.runs.folder import redraw, write_run
-    from loadgen.studies.compare import compared_folders
+    from loadgen.studies.overview import compared_folders
 
     folders = tuple(
         path.parent if path.is_file() and path.name == "summary.json" else path for path in folders
@@ -48,11 +56,30 @@ def report(
         write_then_show(out, lambda: write(run, run.summary, out, timeline), lambda: show_run(run, as_json))
         judged = [(run.summary["verdict"], run.failed)]
     else:
-        comparison = write_and_show_comparison(runs, Output(out, as_json), timeline, in_place=in_place)
-        judged = [(each.summary["verdict"], each.failed) for each in comparison.digests]
+        overview = _write_and_show_several(runs, Output(out, as_json), timeline, in_place=in_place)
+        judged = [(each.summary["verdict"], each.failed) for each in overview.digests]
     return (
         EXIT_FAILED if any(verdict and (failed or not verdict["passed"]) for verdict, failed in judged) else 0
     )
+
+
+def _write_and_show_several(
+    runs: Iterator[Run], output: Output, timeline: bool, *, in_place: bool
+) -> Overview:
+    """Write the folder of a comparison, or with `in_place` only its pictures, and print its table."""
+    from loadgen.reports.spans import Activity
+    from loadgen.studies.overview import Overview, redraw_comparison, write_comparison
+
+    overview = Overview()
+    write = redraw_comparison if in_place else write_comparison
+
+    def show() -> None:
+        for run in runs:  # any that the writing did not reach, because the disk was full
+            overview.add(Activity(run), run.summary)
+        show_overview(overview, output.as_json)
+
+    write_then_show(output.folder, lambda: write(runs, output.folder, timeline, overview), show)
+    return overview
 
 
 def _read(folder: Path, requirements: tuple[str, ...]) -> Run:

@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING
 import click
 
 from npu_sim import SimConfig
+from prema.cli.inputs import read_inputs
 from prema.cli.options import repository_options, scheduler_options
 from prema.cli.results import Report, announce, report_options, run_and_report
 from prema.cli.trace_options import trace_options
-from prema.cli.workloads import local_workloads
 
 if TYPE_CHECKING:
     from loadgen import TraceOptions
@@ -37,8 +37,11 @@ def simulate(
     input_length, output_length, sla_ms and timeout_ms. A run folder, or its requests.csv, is a trace too.
     """
     from loadgen.runs.simulate import simulate_workload
+    from loadgen.traces.workload import local_workloads
 
-    [workload], models = local_workloads(trace_path, options, config, repositories, default_latency_ms)
+    trace, models = read_inputs(trace_path, options, repositories, default_latency_ms)
+    [workload], models = local_workloads(trace, config, models, options)
+    del trace  # the workload has its own columns, and a long run needs the room
     announce(workload, config.npus)
     return run_and_report(
         "Simulating", workload, partial(simulate_workload, workload, config, models), report

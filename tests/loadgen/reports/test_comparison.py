@@ -8,7 +8,7 @@ import pytest
 
 from loadgen.records.fingerprint import fingerprint
 from loadgen.records.tables import wall_clock_line
-from loadgen.studies.compare import write_comparison
+from loadgen.studies.overview import write_comparison
 
 
 def marked_columns(folder):

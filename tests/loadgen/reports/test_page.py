@@ -4,7 +4,7 @@ import pytest
 
 from loadgen.reports.page import write_report
 from loadgen.reports.spans import Activity
-from loadgen.studies.compare import write_comparison
+from loadgen.studies.overview import write_comparison
 
 MARKUP = '"><img src=x onerror=alert(1)>{{7*7}}'
 

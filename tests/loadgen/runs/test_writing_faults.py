@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from loadgen import read_run, simulate
-from loadgen.studies.compare import write_comparison
+from loadgen.studies.overview import write_comparison
 from npu_sim import InputError, SimConfig
 
 

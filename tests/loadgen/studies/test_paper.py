@@ -5,6 +5,7 @@ import pickle
 import numpy as np
 import pytest
 
+from loadgen import Workers
 from loadgen.studies.paper.design import Design, baseline
 from loadgen.studies.paper.evaluation import evaluate
 from loadgen.studies.paper.intervals import Bootstrap, cells, workload_metrics
@@ -15,7 +16,6 @@ from npu_sim.hardware import Hardware
 from npu_sim.models.lengths import LengthProfile
 from npu_sim.models.model import FixedLatency, Model
 from npu_sim.timing.costs import shared_costs
-from prema.cli.sweep_options import Workers
 
 SHARED = {"sla", "tail_latency", "prediction", "sensitivity", "contexts", "host_memory"}
 SHARED |= {"layers", "lengths", "timeline"}
@@ -36,7 +36,7 @@ def test_a_quick_run_writes_every_study_and_the_same_figures_whatever_the_jobs(
     expected = {f"{name}.csv" for name in TABLES} | {f"{name}.png" for name in PLOTS}
     assert set(files) == expected | {"comparison.md", "summary.json"}
     # The plots are drawn from these rows alone, and are slow to draw twice.
-    with Workers(1, None).sweep(tmp_path_factory.mktemp("sweep")) as sweep:
+    with Workers(1).sweep() as sweep:
         again = evaluate(Design(SimConfig(), 21, 0), sweep)
     assert again.summary == json.loads(files["summary.json"])
     for name, table in again.tables.items():

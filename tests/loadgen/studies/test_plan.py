@@ -3,8 +3,8 @@ import json
 import pytest
 
 from loadgen import TraceOptions
-from loadgen.studies.plan import Question, mean_interval, out_of_reach
 from loadgen.studies.plan_results import Plan
+from loadgen.studies.plan_search import Question, mean_interval, out_of_reach
 from loadgen.studies.search import first_passing, next_probe
 from loadgen.traces.sources import LocalModels
 from loadgen.traces.workload import prepare

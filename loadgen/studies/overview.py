@@ -1,0 +1,161 @@
+"""The overview of several runs, simulated now or saved earlier, and the folder that holds it."""
+
+import re
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from loadgen.publish import next_shelf, publishing, replacing
+from loadgen.records.fingerprint import Fingerprint, fingerprint
+from loadgen.records.record import LAG_LIMIT_MS
+from loadgen.records.summary import FORMAT_VERSION, Summary
+from loadgen.records.tables import figure
+from loadgen.reports.page import Digest, digest, write_comparison_report
+from loadgen.reports.spans import Activity
+from loadgen.runs.folder import REPORT, redraw, write_files, write_summary
+from loadgen.runs.read import read_summary
+from loadgen.runs.run import Run
+from npu_sim.errors import InputError
+
+_NOT_IN_A_FOLDER_NAME = re.compile(r"[^A-Za-z0-9_+-]+")
+
+
+@dataclass
+class Overview:
+    """Runs side by side, each reduced to what the table and the report show of it."""
+
+    digests: list[Digest] = field(default_factory=list)
+    folders: list[str] = field(default_factory=list)
+    # A live run's arrivals are the server's, so they differ a little from those that were planned.
+    _as_run: set[Fingerprint] = field(default_factory=set)
+    _as_planned: set[Fingerprint] = field(default_factory=set)
+    _jitter_ms: float = 0.0
+
+    def add(self, activity: Activity, summary: Summary) -> str:
+        """Add a run, and return a name for its folder."""
+        run = activity.run
+        name = run.scheduler + f", {activity.npus} NPUs" * (activity.npus > 1)
+        self.digests.append(
+            digest(_unused(name, " #", [each.name for each in self.digests]), activity, summary)
+        )
+        folder = _NOT_IN_A_FOLDER_NAME.sub("-", name.replace(" + ", "+"))[:100]
+        self.folders.append(_unused(folder, "-", self.folders))
+        as_run = fingerprint(run.trace)
+        planned = run.config.get("planned", as_run._asdict())
+        self._as_run.add(as_run)
+        self._as_planned.add(Fingerprint(planned["requests"], planned["arrivals"]))
+        self._jitter_ms = max(self._jitter_ms, planned.get("jitter_ms", 0.0))
+        return self.folders[-1]
+
+    @property
+    def notes(self) -> list[str]:
+        """Differences between the runs that are too small to warn of."""
+        if len(self._as_run) == 1 or self._traffic_warning:
+            return []
+        return [
+            "The runs had the same requests at the same planned times. Sent live, 99% of them reached the server "
+            f"within {figure(self._jitter_ms)} ms of those times, on the wall clock."
+        ]
+
+    @property
+    def _traffic_warning(self) -> str | None:
+        if len(self._as_run) <= 1:
+            return None
+        if len(self._as_planned) == 1:
+            if self._jitter_ms <= LAG_LIMIT_MS:
+                return None
+            return (
+                "The runs' requests differ in their arrival times: in a live run, 1% reached the server "
+                f"{figure(self._jitter_ms)} ms or more from their planned times."
+            )
+        if any(len({each.requests for each in view}) == 1 for view in (self._as_run, self._as_planned)):
+            return "The runs' requests differ in their arrival times."
+        return "The runs' requests differ, so the scheduler is not the only cause of a difference."
+
+    @property
+    def warnings(self) -> list[str]:
+        warnings = [self._traffic_warning] if self._traffic_warning else []
+        for key in ("sla_factor", "hardware"):
+            if len({str(each.summary["config"].get(key)) for each in self.digests}) > 1:
+                warnings.append(f"The runs differ in --{key.replace('_', '-')}.")
+        for each in self.digests:
+            problem = "stopped early" if each.summary["partial"] else "had errors or no success"
+            warnings += [f"{each.name}: the run {problem}."] * each.failed
+            warnings += [f"{each.name} was not judged."] * (
+                self.passed is not None and not each.summary["verdict"]
+            )
+            warnings += [f"{each.name}: {warning}" for warning in each.summary["warnings"]]
+        return warnings
+
+    @property
+    def passed(self) -> bool | None:
+        verdicts = [each.summary["verdict"]["passed"] for each in self.digests if each.summary["verdict"]]
+        return all(verdicts) if verdicts else None
+
+    @property
+    def summary(self) -> dict[str, Any]:
+        runs = [
+            {"scheduler": each.name, "folder": folder, **each.summary}
+            for each, folder in zip(self.digests, self.folders, strict=True)
+        ]
+        return {
+            "format_version": FORMAT_VERSION,
+            "passed": self.passed,
+            "warnings": self.warnings,
+            "runs": runs,
+        }
+
+
+def write_comparison(
+    runs: Iterable[Run], folder: Path, timeline: bool = False, overview: Overview | None = None
+) -> Overview:
+    """One report and one summary, with a run folder beside them for each run.
+
+    A caller that passes its own empty `overview` still has the runs that were reached if writing fails.
+    """
+    overview, shelf, earlier = overview or Overview(), next_shelf(folder), []
+    with suppress(InputError):
+        earlier = compared_folders(folder)
+    with publishing(folder) as staging:
+        for run in runs:
+            activity = Activity(run)
+            place = staging / overview.add(activity, run.summary)
+            place.mkdir()
+            write_files(activity, run.summary, place, timeline)
+        write_comparison_report(overview.digests, overview.warnings, overview.notes, staging / REPORT)
+        write_summary(overview.summary, staging)
+    # An earlier comparison stays whole on its shelf, with the runs that this one did not displace.
+    for path in earlier:
+        if path.name not in overview.folders and path.exists():
+            path.rename(shelf / path.name)
+    return overview
+
+
+def redraw_comparison(
+    runs: Iterable[Run], folder: Path, timeline: bool = False, overview: Overview | None = None
+) -> Overview:
+    """Replace the pictures of a saved comparison and of its runs, and nothing else."""
+    overview = overview or Overview()
+    for run, place in zip(runs, compared_folders(folder), strict=True):
+        overview.add(Activity(run), run.summary)
+        redraw(run, run.summary, place, timeline)
+    with replacing(folder / REPORT) as path:
+        write_comparison_report(overview.digests, overview.warnings, overview.notes, path)
+    return overview
+
+
+def compared_folders(folder: Path) -> list[Path]:
+    """The runs of a saved comparison; none if `folder` holds anything else."""
+    runs = read_summary(folder).get("runs")
+    names = [each.get("folder") for each in runs if isinstance(each, dict)] if isinstance(runs, list) else []
+    if not all(name and isinstance(name, str) and not _NOT_IN_A_FOLDER_NAME.search(name) for name in names):
+        raise InputError(f"{folder}: its summary.json is damaged. Give the run folders inside it instead.")
+    return [folder / str(name) for name in names]
+
+
+def _unused(name: str, joint: str, taken: Sequence[str]) -> str:
+    candidates = (name, *(f"{name}{joint}{number}" for number in range(2, len(taken) + 2)))
+    folded = {each.casefold() for each in taken}
+    return next(each for each in candidates if each.casefold() not in folded)

@@ -1,0 +1,160 @@
+"""The search behind a plan: which simulations to run next, for each scheduler and seed."""
+
+import math
+import statistics
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from loadgen.records.verdict import judge, parse_requirement
+from loadgen.runs.run import Run
+from loadgen.runs.simulate import simulate_workload
+from loadgen.studies.search import first_passing, next_probe
+from loadgen.studies.sweep import Sweep
+from loadgen.traces.workload import Workload
+from npu_sim import SimConfig
+from npu_sim.parts import Model, scheduler_label
+
+LOAD_STEPS, STEPS_IN_FULL_LOAD = 400, 100
+
+Verdict = dict[str, Any]
+
+# Student's t at 97.5%, for 1 to 10 degrees of freedom.
+_T = (12.71, 4.30, 3.18, 2.78, 2.57, 2.45, 2.36, 2.31, 2.26, 2.23)
+
+
+@dataclass(frozen=True)
+class Question:
+    """There is a workload for each seed. With `npus` the load is sought; without, the number of NPUs.
+
+    Either is searched as a *step* from 1 up, where a higher step is easier: more NPUs, or less load.
+    """
+
+    workloads: Sequence[Workload]
+    configs: Sequence[SimConfig]
+    models: Mapping[str, Model]
+    requirements: Sequence[str]
+    npus: int | None
+    max_npus: int
+
+    @property
+    def last_step(self) -> int:
+        return LOAD_STEPS if self.npus else self.max_npus
+
+    @property
+    def first_guess(self) -> int:
+        if self.npus:
+            return LOAD_STEPS + 1 - STEPS_IN_FULL_LOAD
+        return min(math.ceil(self.workloads[0].offered_load(1) or 1), len(self.workloads[0].trace))
+
+    def value(self, step: int) -> float:
+        return (LOAD_STEPS + 1 - step) / STEPS_IN_FULL_LOAD if self.npus else step
+
+
+class Probe(NamedTuple):
+    workload: Workload
+    config: SimConfig
+    models: Mapping[str, Model]
+    requirements: Sequence[str]
+    load: float | None
+
+
+def run_probe(probe: Probe) -> Verdict | None:
+    workload = probe.workload.at_load(probe.load, probe.config.npus) if probe.load else probe.workload
+    return judge(simulate_workload(workload, probe.config, probe.models), probe.requirements)
+
+
+@dataclass
+class Answer:
+    """One scheduler's search: for each seed, the verdict at each step tried."""
+
+    config: SimConfig
+    verdicts: list[dict[int, Verdict]] = field(default_factory=list)
+
+    @property
+    def name(self) -> str:
+        return scheduler_label(self.config.policy_name, self.config.mechanism)
+
+    def passes(self, seed: int) -> dict[int, bool]:
+        return {step: verdict["passed"] for step, verdict in self.verdicts[seed].items()}
+
+    @property
+    def step_by_seed(self) -> list[int | None]:
+        return [first_passing(self.passes(seed)) for seed in range(len(self.verdicts))]
+
+    @property
+    def step(self) -> int | None:
+        """The hardest step at which every seed was run, and passed."""
+        steps = [
+            step
+            for step in self.verdicts[0]
+            if all(self.passes(s).get(step) for s in range(len(self.verdicts)))
+        ]
+        return min(steps, default=None)
+
+    def wanted(self, question: Question) -> list[tuple[int, int]]:
+        """The (seed, step) pairs to run next: each seed's own search, then all seeds at the answer."""
+        seeds = range(len(self.verdicts))
+        own = [
+            (seed, next_probe(self.passes(seed), question.first_guess, question.last_step)) for seed in seeds
+        ]
+        if searching := [(seed, step) for seed, step in own if step is not None]:
+            return searching
+        if None in self.step_by_seed:
+            return []
+        # Queues are not quite monotonic: a seed may fail at a step above its own first pass.
+        for step in range(max(filter(None, self.step_by_seed)), question.last_step + 1):
+            if all(self.passes(seed).get(step, True) for seed in seeds):
+                return [(seed, step) for seed in seeds if step not in self.verdicts[seed]]
+        return []
+
+
+def out_of_reach(question: Question) -> list[str]:
+    """Requirements that fail even if no request ever waits, so that no capacity can meet them."""
+    reasons: dict[str, str] = {}
+    for workload in question.workloads:
+        run = Run.unsent(workload, question.configs[0].to_json())
+        run.columns |= {"status": np.zeros(len(workload.trace), np.int64), "latency_ns": workload.isolated_ns}
+        verdict = judge(run, question.requirements)
+        for result in verdict["requirements"] if verdict else ():
+            text, shown = result["requirement"], result["shown"]
+            rule = parse_requirement(text)
+            waiting_can_help = rule.figure == "fairness" or rule.asks_for_worse
+            if result["measured"] is None:
+                reasons.setdefault(text, f"{text} has no data in this trace.")
+            elif not result["passed"] and not waiting_can_help:
+                reasons.setdefault(
+                    text, f"No capacity can meet {text}: even if no request waits, it is {shown}."
+                )
+    return list(reasons.values())
+
+
+def search(question: Question, sweep: Sweep, progress: Callable[[int], object]) -> list[Answer]:
+    answers = [Answer(config, [{} for _ in question.workloads]) for config in question.configs]
+    while wanted := [(answer, *pair) for answer in answers for pair in answer.wanted(question)]:
+        probes = [
+            Probe(
+                question.workloads[seed],
+                replace(answer.config, npus=question.npus or step),
+                question.models,
+                question.requirements,
+                question.value(step) if question.npus else None,
+            )
+            for answer, seed, step in wanted
+        ]
+        for (answer, seed, step), verdict in zip(wanted, sweep.map(run_probe, probes, progress), strict=True):
+            assert verdict is not None
+            answer.verdicts[seed][step] = verdict
+    return answers
+
+
+def mean_interval(values: Sequence[float]) -> tuple[float, float] | None:
+    """The 95% interval of the mean over seeds, by Student's t."""
+    if len(values) < 2:
+        return None
+    degrees = len(values) - 1
+    t = _T[degrees - 1] if degrees <= len(_T) else 1.96 + 2.6 / degrees
+    mean, margin = statistics.fmean(values), t * statistics.stdev(values) / math.sqrt(len(values))
+    return max(mean - margin, 0), mean + margin

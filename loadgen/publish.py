@@ -20,7 +20,7 @@ class WriteError(PremaError):
 
 
 def check_writable(folder: Path) -> None:
-    """Find out before a long run, not after it. Nothing is left behind."""
+    """Raise InputError if a folder cannot be written, so that a long run is not wasted. Nothing is left behind."""
     nearest = next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
     try:
         tempfile.TemporaryFile(dir=nearest).close()
@@ -53,7 +53,8 @@ def publishing(folder: Path) -> Iterator[Path]:
         _sync(staging)
         names = sorted((path.name for path in staging.iterdir()), key=lambda name: name == SUMMARY)
         leaving = dict.fromkeys([SUMMARY, *_files_of_earlier_result(folder), *names])
-        if earlier := [name for name in leaving if os.path.lexists(folder / name)]:
+        earlier = [name for name in leaving if os.path.lexists(folder / name)]
+        if earlier:
             shelf = next_shelf(folder)
             shelf.mkdir(parents=True)
             for name in earlier:

@@ -17,11 +17,13 @@ if TYPE_CHECKING:
 
 
 def pytest_addoption(parser: pytest.Parser) -> None:
+    """Declare the plugin's settings."""
     parser.addini("prema_args", "Arguments for `prema serve`; paths start from pytest's root directory.")
     parser.addini("prema_executable", "The `prema` command of another environment, to start the server with.")
 
 
 def pytest_configure(config: pytest.Config) -> None:
+    """Declare the `prema` marker."""
     config.addinivalue_line(
         "markers", "prema(*args): give the test a server of its own, with these arguments after prema_args"
     )

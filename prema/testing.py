@@ -63,6 +63,7 @@ class ServerProcess:
 
     @property
     def url(self) -> str:
+        """HTTP's `http://host:port`."""
         return self._listener("HTTP")
 
     @property
@@ -72,6 +73,7 @@ class ServerProcess:
 
     @property
     def grpc_address(self) -> str:
+        """gRPC's `host:port`."""
         return self._listener("gRPC")
 
     @property
@@ -166,7 +168,8 @@ class ServerProcess:
             return log
         if self._executable is not None:
             return self._wrong_executable(log.splitlines()[-1] if log else f"it ended with {exit_code}")
-        if unmet := _unmet_requirements():
+        unmet = _unmet_requirements()
+        if unmet:
             return (
                 f"This environment cannot run the server: it lacks {', '.join(unmet)}. Install prema "
                 f"in another environment, and give that one's `prema` command in {_HOW_TO_NAME}."
@@ -184,7 +187,8 @@ class ServerProcess:
             exit_code = self.process.poll()
             if exit_code is not None:
                 raise ServerStartError(self._why_it_ended(exit_code), exit_code)
-            if _READY_LINE.search(log := self.log):
+            log = self.log
+            if _READY_LINE.search(log):
                 return dict(_LISTENER_LINE.findall(log))
             time.sleep(_POLL_S)
         raise ServerStartError(

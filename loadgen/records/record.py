@@ -68,6 +68,7 @@ class RunRecord:
         return parse_pauses(self.pauses[row])
 
     def has_status(self, status: str) -> NDArray[np.bool_]:
+        """Which requests ended with this status."""
         return np.asarray(self.columns["status"] == _STATUS_CODES[status])
 
     @property
@@ -82,7 +83,7 @@ class RunRecord:
 
     @property
     def failed(self) -> bool:
-        """Refusals and time-outs are results; a run fails when it breaks off, errs or gets nothing done."""
+        """Whether the run broke off, met an error or had no success. Refusals and time-outs are results."""
         return self.partial or bool(self.has_status("error").any()) or not self.has_status("ok").any()
 
     @property
@@ -90,10 +91,14 @@ class RunRecord:
         """The 99th percentile of send lag, if it is enough to say that the load generator fell behind."""
         lag_ns = self.columns.get("send_lag_ns", np.zeros(0, np.int64))
         lag_ms = np.sort(lag_ns[lag_ns >= 0]) / 1e6
-        return p99_ms if len(lag_ms) and (p99_ms := percentile(lag_ms, 99)) > LAG_LIMIT_MS else None
+        if not len(lag_ms):
+            return None
+        p99_ms = percentile(lag_ms, 99)
+        return p99_ms if p99_ms > LAG_LIMIT_MS else None
 
     @cached_property
     def outcomes(self) -> Measurements:
+        """Each request's latency, SLA and weight, as the metrics take them."""
         trace, isolated_ms = self.trace, self.columns["isolated_ns"] / 1e6
         low, medium, high = self.config["weights"]
         return Measurements(

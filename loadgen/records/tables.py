@@ -9,7 +9,7 @@ GROUP_HEADER = ("requests", "ok", "p50 ms", "p95 ms", "p99 ms", "ANTT", "p99 slo
 
 
 def figure(value: float | None) -> str:
-    """At least three significant digits, and never an exponent for a large number."""
+    """A number as text, with at least three significant digits and no exponent if it is large."""
     if value is None:
         return "-"
     size = abs(value)
@@ -17,6 +17,7 @@ def figure(value: float | None) -> str:
 
 
 def percent(share: float | None) -> str:
+    """A share as a percentage, which shows as zero only if it is zero."""
     if share is None:
         return "-"
     return "<0.1%" if 0 < share < 0.001 else f"{share:.1%}"
@@ -33,6 +34,7 @@ def text_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
 
 
 def group_row(group: Group) -> list[str]:
+    """The cells of one group of requests, under GROUP_HEADER."""
     return [
         f"{group['requests']:,}",
         f"{group['ok']:,}",
@@ -44,11 +46,13 @@ def group_row(group: Group) -> list[str]:
 
 
 def priority_rows(summary: Group) -> list[list[str]]:
+    """A row for each priority that has requests, and one for all."""
     groups = {**summary["by_priority"], "all": summary["overall"]}
     return [[name, *group_row(group)] for name, group in groups.items() if group["requests"]]
 
 
 def npu_rows(summary: Group) -> list[list[str]]:
+    """A row for each NPU, where there are several."""
     return [[npu, *group_row(group)] for npu, group in summary["by_npu"].items()]
 
 
@@ -83,6 +87,7 @@ def _speed_words(speed: float | str) -> str:
 
 
 def totals_line(summary: Group) -> str:
+    """The run's rates, STP and fairness, and what was not served, in one line."""
     overall = summary["overall"]
     others = [
         f"{count:,} {status}" for status, count in summary["statuses"].items() if count and status != "ok"

@@ -84,6 +84,7 @@ class Requirement(NamedTuple):
 
 
 def parse_requirement(text: str) -> Requirement:
+    """Read a rule such as `high.p99<=20ms`, or raise InputError."""
     rule = _RULE.fullmatch(text.strip())
     subject = rule and _SUBJECT.fullmatch(rule["subject"])
     if not rule or not subject:
@@ -102,7 +103,9 @@ def parse_requirement(text: str) -> Requirement:
         hint = suggest(name, ["p50", "p95", "p99", "mean", "max", *_FIGURES])
         raise InputError(f"--require '{text}': '{name}' is not a figure.{hint}")
     if unit not in _UNITS[kind] or (kind == "share" and not unit and float(rule["limit"]) >= 1):
-        units = [each for each in _UNITS[kind] if each] + ["x for a slowdown"] * (kind == "time")
+        units = [each for each in _UNITS[kind] if each]
+        if kind == "time":
+            units.append("x for a slowdown")
         raise InputError(
             f"--require '{text}': give {rule['limit']} the unit {' or '.join(units) or 'of none'}."
         )
@@ -153,9 +156,11 @@ def show(value: float | None, requirement: Requirement) -> str:
     scale = 100 if requirement.kind == "share" else 1
     exact, limit = Decimal(repr(float(value))) * scale, Decimal(repr(requirement.limit)) * scale
     text = figure(float(exact))
-    while (shown := Decimal(text.replace(",", ""))).compare(limit) != exact.compare(limit):
+    shown = Decimal(text.replace(",", ""))
+    while shown.compare(limit) != exact.compare(limit):
         places = -int(shown.as_tuple().exponent)
         text = f"{exact:,.{places + 1}f}"
+        shown = Decimal(text.replace(",", ""))
     return text + _UNIT_SIGNS[requirement.kind]
 
 
@@ -192,7 +197,7 @@ def measure(run: RunRecord, requirement: Requirement) -> float | None:
 
 
 def _outcomes_with_lag(run: RunRecord) -> Measurements:
-    """Requests that waited in the generator spared the server a queue; its latencies alone would flatter it."""
+    """The measurements, plus send lag if the generator fell behind: the server's latencies leave that wait out."""
     if not run.late_sends_ms or "server_speed" not in run.config:
         return run.outcomes
     lag_ms = run.columns["send_lag_ns"] / 1e6 * run.config["speed"]

@@ -12,13 +12,15 @@ def fill_standard_descriptors() -> None:
 
     The next socket would take that stream's number, and uvloop aborts the process when it closes one of those.
     """
-    while (descriptor := os.open(os.devnull, os.O_RDWR)) <= 2:
+    descriptor = os.open(os.devnull, os.O_RDWR)
+    while descriptor <= 2:
         os.set_inheritable(descriptor, True)
+        descriptor = os.open(os.devnull, os.O_RDWR)
     os.close(descriptor)
 
 
 def raise_open_file_limit() -> None:
-    """Go as near to what we want as the system allows; the usual default is 1,024 or fewer."""
+    """Raise the limit on open files as far as we want and the system allows; it is often 1,024 or fewer."""
     with contextlib.suppress(ImportError):
         import fcntl
         import resource

@@ -29,7 +29,10 @@ GIVE_UP_AFTER_S = 3.0
 
 @dataclass(frozen=True)
 class LiveSettings:
-    """`speed` is trace seconds to a wall second. `server_speed` is None where latencies are the wall clock's."""
+    """Where and how fast a live replay sends.
+
+    `speed` is trace seconds to a wall second. `server_speed` is None where latencies are the wall clock's.
+    """
 
     url: str
     speed: float = 1.0
@@ -39,6 +42,8 @@ class LiveSettings:
 
 
 class LiveReplay:
+    """One replay on the wall clock: it builds each request, and records each reply in the run."""
+
     def __init__(
         self,
         workload: Workload,
@@ -69,7 +74,8 @@ class LiveReplay:
         arrival_ns, run = self._workload.trace.arrival_ns, self._run
         self._sender.run(round(offset / self._settings.speed) for offset in (arrival_ns - arrival_ns[0]).data)
         self._flush()
-        if cause := self._why_it_broke_off():
+        cause = self._why_it_broke_off()
+        if cause:
             run.partial = True
             run.warnings.append(cause)
         run.warnings += [f"{count:,} failed with: {error}" for error, count in self._errors.most_common(3)]
@@ -106,14 +112,16 @@ class LiveReplay:
         shape = self._workload.shapes[self._workload.shape[row]]
         [priority] = trace.priorities(slice(row, row + 1))
         parameters: dict[str, Any] = {"priority": self._payloads.level(shape.model, priority)}
-        if timeout_us := int(trace.timeout_us[row]):
+        timeout_us = int(trace.timeout_us[row])
+        if timeout_us:
             parameters["timeout"] = timeout_us
         if self._settings.server_speed is not None:
             if isinstance(priority, str):
                 parameters["priority_name"] = priority
             if shape.output_length:
                 parameters["output_length"] = shape.output_length
-            if sla_us := int(trace.sla_us[row]):
+            sla_us = int(trace.sla_us[row])
+            if sla_us:
                 parameters["sla_us"] = sla_us
         body, headers = self._payloads.request(shape, trace.ids[row], parameters)
         return httpx.Request("POST", self._urls[shape.model], content=body, headers=headers)
@@ -158,7 +166,8 @@ class LiveReplay:
 
     def _refusal(self, row: int, response: httpx.Response) -> Result:
         message = error_text(response)
-        if (arrival_ns := response.headers.get("prema-arrival-ns", "")).isdecimal():
+        arrival_ns = response.headers.get("prema-arrival-ns", "")
+        if arrival_ns.isdecimal():
             self._server_arrival_ns[row] = int(arrival_ns)
         if says_stopping(message):
             self._stopping_message = self._stopping_message or message.rpartition("] ")[2]
@@ -185,7 +194,8 @@ class LiveReplay:
         return Result("error")
 
     def _warn_of_lag(self) -> None:
-        if p99_ms := self._run.late_sends_ms:
+        p99_ms = self._run.late_sends_ms
+        if p99_ms:
             remedy = "Allow more --connections" if self._settings.connections else "Lower the speed"
             self._run.warnings.append(
                 f"The load generator fell behind: 1% of requests left {p99_ms:,.0f} ms late or more, so the "

@@ -1,4 +1,4 @@
-"""The models of any v2 server. It cannot price a request, so a warm-up measures each shape alone."""
+"""The models of any v2 server. It cannot say how long a request takes, so a warm-up measures each shape alone."""
 
 import statistics
 import time
@@ -22,7 +22,10 @@ _LENGTH_ONE_UNLESS_GIVEN = LengthProfile([(1, 0)])
 
 
 class MeasuredModels:
-    """`wanted` are the names to look for where the server cannot list its models."""
+    """The models of a server that is not ours, timed by sending them requests.
+
+    `wanted` are the names to look for where the server cannot list its models.
+    """
 
     def __init__(self, server: Server, wanted: Sequence[str]) -> None:
         self._server = server
@@ -35,6 +38,7 @@ class MeasuredModels:
 
     @cached_property
     def names(self) -> list[str]:
+        """The server's models that are ready."""
         listed = self._server.call_if_offered("/v2/repository/index", {"ready": True})
         if isinstance(listed, list):
             return list(
@@ -43,6 +47,7 @@ class MeasuredModels:
         return [name for name in self._wanted if self._server.call_if_offered(model_path(name))]
 
     def facts(self, name: str) -> ModelFacts:
+        """A model's limits, from its metadata and configuration. Its signature is noted too."""
         metadata = self._server.call(model_path(name))
         config = self._server.call_if_offered(f"{model_path(name)}/config")
         try:
@@ -53,21 +58,28 @@ class MeasuredModels:
                 max_batch = int(config.get("max_batch_size", 0))
                 levels = priority_levels(config.get("dynamic_batching") or {})
             else:
-                max_batch = _UNKNOWN_MAX_BATCH * all(shape[:1] == [-1] for shape in shapes.values())
+                has_batch_axis = all(shape[:1] == [-1] for shape in shapes.values())
+                max_batch = _UNKNOWN_MAX_BATCH if has_batch_axis else 0
                 levels = priority_levels({})
         except (KeyError, TypeError, ValueError):
             raise InputError(
                 f"Model '{name}' has no inputs in its metadata, so no request can be built."
             ) from None
         batches = max_batch > 0
+        first_axis = 1 if batches else 0
         axes = {
-            tensor: shape[batches:].index(-1) for tensor, shape in shapes.items() if -1 in shape[batches:]
+            tensor: shape[first_axis:].index(-1)
+            for tensor, shape in shapes.items()
+            if -1 in shape[first_axis:]
         }
         self.signatures[name] = Signature(metadata["inputs"], batches, axes, *levels)
         return ModelFacts(max(max_batch, 1), _LENGTH_ONE_UNLESS_GIVEN if axes else None, MAX_LENGTH, *levels)
 
     def times_ns(self, shapes: Sequence[Shape]) -> list[tuple[int, int]]:
-        """A few lengths of each model and batch are measured, and those between are interpolated."""
+        """The isolated time of each shape, with -1 for its predicted time.
+
+        A few lengths of each model and batch are measured, and those between are interpolated.
+        """
         lengths: dict[tuple[str, int], set[int]] = {}
         for shape in shapes:
             self.payloads.check(shape)
@@ -107,5 +119,6 @@ class MeasuredModels:
                 )
         if not times_ns:
             warning = f"The warm-up of '{shape.model}' got {response.status_code}, so its isolated time is not real."
-            self.warnings += [warning] * (warning not in self.warnings)
+            if warning not in self.warnings:
+                self.warnings.append(warning)
         return int(statistics.median(times_ns[1:] or times_ns or failures_ns))

@@ -30,7 +30,10 @@ class Signature(NamedTuple):
 
 
 class Payloads:
-    """`style` is `shape` (no data), `binary` or `json`. Real tensors hold zeros, which any model can take."""
+    """A builder of the bodies of infer requests.
+
+    `style` is `shape` (no data), `binary` or `json`. Real tensors hold zeros, which any model can take.
+    """
 
     def __init__(self, signatures: Mapping[str, Signature], style: str) -> None:
         self._signatures = signatures
@@ -55,17 +58,19 @@ class Payloads:
         return settle_priority(priority, signature.priority_levels, signature.default_priority_level)[0]
 
     def check(self, shape: Shape) -> None:
+        """Raise InputError if no request of this shape can be built."""
         self._inputs(shape.model, shape.batch, shape.input_length)
 
     def _build_inputs(self, model: str, batch: int, input_length: int) -> tuple[orjson.Fragment, int]:
         signature = self._signatures[model]
+        batch_dims = [batch] if signature.batches else []
         inputs, data_bytes = [], 0
         for tensor in signature.inputs:
             name, datatype = tensor["name"], tensor["datatype"]
-            dims = [int(size) for size in tensor["shape"][signature.batches :]]
+            dims = [int(size) for size in tensor["shape"][len(batch_dims) :]]
             if input_length and name in signature.sequence_axes:
                 dims[signature.sequence_axes[name]] = input_length
-            dims = [batch] * signature.batches + [1 if size < 0 else size for size in dims]
+            dims = batch_dims + [1 if size < 0 else size for size in dims]
             described = {"name": name, "datatype": datatype, "shape": dims}
             if self._style == "shape":
                 inputs.append(described | {"parameters": {"shape_only": True}})
@@ -73,7 +78,8 @@ class Payloads:
             if datatype not in _ELEMENT_BYTES:
                 raise InputError(f"Input '{name}' of model '{model}' has the unknown datatype {datatype}.")
             size_bytes = math.prod(dims) * _ELEMENT_BYTES[datatype]
-            if (data_bytes := data_bytes + size_bytes) > MAX_PAYLOAD_BYTES:
+            data_bytes += size_bytes
+            if data_bytes > MAX_PAYLOAD_BYTES:
                 raise InputError(
                     f"One request to '{model}' with batch {batch} is over 1 GiB. Use a smaller batch."
                 )

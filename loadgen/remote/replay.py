@@ -23,7 +23,10 @@ _SCHEDULER_CHOICES = ("policy", "mechanism", "npus", "router")
 
 @dataclass(frozen=True)
 class ReplayOptions:
-    """None means the server's own value. Only the virtual clock can choose another scheduler."""
+    """The settings of a replay, which are the flags of `prema replay`.
+
+    None means the server's own value. Only the virtual clock can choose another scheduler.
+    """
 
     clock: str = "live"
     speed: float | None = None
@@ -66,7 +69,7 @@ class Replay:
     ) -> tuple[dict[str, Any], float]:
         config, models = (
             self._server.call("/v2/npu/config"),
-            SimulatedModels(self._server, apart=chosen.clock == "virtual"),
+            SimulatedModels(self._server, in_worker=chosen.clock == "virtual"),
         )
         for name in _SCHEDULER_CHOICES:
             if chosen.clock == "live" and given.get(name, config[name]) != config[name]:
@@ -91,9 +94,9 @@ class Replay:
     def _prepare_for_any(
         self, trace: Trace, options: TraceOptions, chosen: ReplayOptions, given: dict[str, Any]
     ) -> dict[str, Any]:
-        asked = ["--clock virtual"] * (chosen.clock == "virtual") + [
-            f"--{n}" for n in _SCHEDULER_CHOICES if n in given and n != "npus"
-        ]
+        asked = [f"--{name}" for name in _SCHEDULER_CHOICES if name in given and name != "npus"]
+        if chosen.clock == "virtual":
+            asked.insert(0, "--clock virtual")
         if asked:
             raise InputError(
                 f"{asked[0]} needs `prema serve`, and {self._server.url} lacks its npu_sim extension."
@@ -109,6 +112,7 @@ class Replay:
         return {"weights": list(SimConfig.weights), "sla_factor": SimConfig.sla_factor}
 
     def run(self, progress: Progress = lambda count: None) -> Run:
+        """Send the trace, on the live or the virtual clock."""
         if self._config["clock"] == "virtual":
             from loadgen.remote.virtual import replay_virtual
 

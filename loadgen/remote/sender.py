@@ -27,7 +27,10 @@ _STOP_CHECK_S = 0.05
 
 
 class Reply(NamedTuple):
-    """`sent_ns` and `ended_ns` count from the intended send. `response` is None after a failure."""
+    """What came back for one request, and when.
+
+    `sent_ns` and `ended_ns` count from the intended send. `response` is None after a failure.
+    """
 
     sent_ns: int
     ended_ns: int
@@ -75,6 +78,7 @@ class Sender:
         sending.result()
 
     def stop_sending(self) -> None:
+        """Send no more requests. Those in flight still get their replies."""
         if self._schedule is not None:
             self._schedule.cancel()
 
@@ -116,8 +120,8 @@ class Sender:
                 next_collection_row = row + _SENDS_BETWEEN_COLLECTIONS
                 gc.collect()
             # uvloop counts in whole milliseconds, and may wake early.
-            while (early_ns := due_ns - time.perf_counter_ns()) > 0:
-                await asyncio.sleep(max(early_ns / 1e9, 0.001))
+            while time.perf_counter_ns() < due_ns:
+                await asyncio.sleep(max((due_ns - time.perf_counter_ns()) / 1e9, 0.001))
             task = asyncio.create_task(self._send(row, due_ns))
             self._in_flight.add(task)
             task.add_done_callback(self._task_ended)

@@ -14,7 +14,7 @@ from loadgen.traces.sources import ModelFacts, Shape
 from npu_sim.errors import InputError, PremaError
 from npu_sim.parts import LengthProfile, QueueConfig
 
-_QUOTES_AT_ONCE = 1000
+_SHAPES_AT_ONCE = 1000
 _TIMEOUT_S = 60
 # Ours, then Triton's. Nothing but the words tells these from the 503 of a full queue.
 _STOPPING_WORDS = (
@@ -27,10 +27,12 @@ _STOPPING_WORDS = (
 
 
 def model_path(name: str) -> str:
+    """The path of a model's routes."""
     return f"/v2/models/{quote(name, safe='')}"
 
 
 def error_text(response: httpx.Response) -> str:
+    """The message of an error reply, cut to a length that can be shown."""
     try:
         return str(orjson.loads(response.content)["error"])[:300]
     except (ValueError, KeyError, TypeError):
@@ -80,17 +82,18 @@ class Server:
             ) from None
 
     def close(self) -> None:
+        """Close the connections."""
         self.client.close()
 
     def call_if_offered(self, path: str, body: Any = None) -> Any:
-        """For routes that not every server has; None where this one lacks it."""
+        """The same as `call`, for a route that not every server has; None where this one lacks it."""
         try:
             return self.call(path, body)
         except PremaError:
             return None
 
     def call(self, path: str, body: Any = None) -> Any:
-        """GET, or POST if there is a body."""
+        """The JSON reply to a GET, or to a POST if there is a body."""
         try:
             response = self.client.get(path) if body is None else self.client.post(path, json=body)
             if response.is_success:
@@ -102,16 +105,17 @@ class Server:
 
 
 class SimulatedModels:
-    """The models of a server with our `npu_sim` extension, which prices requests without running them."""
+    """The models of a server with our `npu_sim` extension, which gives requests' times without running them."""
 
-    def __init__(self, server: Server, *, apart: bool) -> None:
-        """`apart` has another process do the pricing; otherwise it also warms the live engine's prices."""
+    def __init__(self, server: Server, *, in_worker: bool) -> None:
+        """With `in_worker` the server times shapes in a worker process; without, its live engine caches them."""
         self._server = server
-        self._apart = apart
+        self._in_worker = in_worker
         self._described: dict[str, Any] = {}
 
     @cached_property
     def names(self) -> list[str]:
+        """The server's models."""
         return list(self._server.call("/v2/npu/models"))
 
     def _describe(self, name: str) -> Any:
@@ -120,6 +124,7 @@ class SimulatedModels:
         return self._described[name]
 
     def facts(self, name: str) -> ModelFacts:
+        """A model's limits, as the server describes them."""
         model = self._describe(name)
         lengths = LengthProfile.from_json(model["lengths"]) if model["lengths"] else None
         return ModelFacts(
@@ -127,14 +132,16 @@ class SimulatedModels:
         )
 
     def signature(self, name: str) -> Signature:
+        """What is needed to build a model's requests."""
         model, inputs = self._describe(name), self._server.call(model_path(name))["inputs"]
         return Signature(inputs, model["max_batch_size"] > 0, model["sequence_axes"], *priority_levels(model))
 
     def times_ns(self, shapes: Sequence[Shape]) -> list[tuple[int, int]]:
-        quotes: list[tuple[int, int]] = []
-        for start in range(0, len(shapes), _QUOTES_AT_ONCE):
+        """The isolated and the predicted time of each shape, as the server works them out."""
+        times_ns: list[tuple[int, int]] = []
+        for start in range(0, len(shapes), _SHAPES_AT_ONCE):
             reply = self._server.call(
-                "/v2/npu/quote", {"shapes": shapes[start : start + _QUOTES_AT_ONCE], "apart": self._apart}
+                "/v2/npu/quote", {"shapes": shapes[start : start + _SHAPES_AT_ONCE], "apart": self._in_worker}
             )
-            quotes += zip(reply["isolated_ns"], reply["predicted_ns"], strict=True)
-        return quotes
+            times_ns += zip(reply["isolated_ns"], reply["predicted_ns"], strict=True)
+        return times_ns

@@ -30,7 +30,10 @@ _DELETE_TRIES, _DELETE_TIMEOUT_S = 3, 1
 
 
 def replay_virtual(server: Server, workload: Workload, config: dict[str, Any], progress: Progress) -> Run:
-    """`config` is recorded with the run, and those of its keys that are `SimConfig`'s choose the scheduler."""
+    """Have the server simulate a workload on its virtual clock.
+
+    `config` is recorded with the run, and those of its keys that are `SimConfig`'s choose the scheduler.
+    """
     run, name = Run.unsent(workload, config), uuid.uuid4().hex
     chosen = {each.name: config[each.name] for each in fields(SimConfig) if each.name in config}
     try:
@@ -51,14 +54,14 @@ def replay_virtual(server: Server, workload: Workload, config: dict[str, Any], p
 
 
 def _send(server: Server, path: str, run: Run, progress: Progress) -> None:
-    # The server's prices replace the quoted ones, in case a model was reloaded in between.
-    prices = {name: run.columns[name].copy() for name in ("isolated_ns", "predicted_ns")}
-    run.columns |= prices
+    # The times in the results replace those asked for earlier, in case a model was reloaded in between.
+    times = {name: run.columns[name].copy() for name in ("isolated_ns", "predicted_ns")}
+    run.columns |= times
 
     def record(results: list[dict[str, Any]]) -> None:
         rows = [result["row"] for result in results]
         run.record(rows, [_read_result(result) for result in results])
-        for name, column in prices.items():
+        for name, column in times.items():
             column[rows] = [result[name] for result in results]
         progress(len(rows))
 

@@ -11,29 +11,37 @@ from npu_sim.metrics import Floats
 
 
 class Line(NamedTuple):
+    """A named curve in a chart."""
+
     name: str
     style: str  # a class in report.css
     curve: Curve
 
 
 class Axis(NamedTuple):
+    """The range and the ticks of one side of a chart."""
+
     low: float
     high: float
     ticks: list[float]
     logarithmic: bool = False
 
     def place(self, values: Floats) -> Floats:
+        """Where values lie along the axis, from 0 to 100."""
         ends = np.array([self.low, self.high])
         if self.logarithmic:
             values, ends = np.log(values), np.log(ends)
         return np.asarray(100 * (values - ends[0]) / (ends[1] - ends[0]))
 
     def labels(self, unit: str = "") -> list[tuple[float, str]]:
+        """The place and the text of each tick."""
         texts = [f"{tick:,.9f}".rstrip("0").rstrip(".") + unit for tick in self.ticks]
         return list(zip(self.place(np.array(self.ticks)).round(2).tolist(), texts, strict=True))
 
 
 class Chart(NamedTuple):
+    """All that a template needs to draw one chart."""
+
     title: str
     caption: str
     x_title: str
@@ -44,6 +52,7 @@ class Chart(NamedTuple):
 
 
 def linear_axis(low: float, high: float, round_up: bool = False, least_step: float = 0) -> Axis:
+    """An axis with about five round ticks. With `round_up` it ends on one."""
     rough = max((high - low) / 5, least_step)
     power = 10 ** math.floor(math.log10(rough))
     step = next(each * power for each in (1, 2, 5, 10) if each * power >= rough)
@@ -54,6 +63,7 @@ def linear_axis(low: float, high: float, round_up: bool = False, least_step: flo
 
 
 def log_axis(low: float, high: float) -> Axis:
+    """A logarithmic axis that ends on round numbers."""
     powers = range(math.floor(math.log10(low)), math.ceil(math.log10(high)) + 2)
     marks = [each * 10.0**power for power in powers for each in (1, 2, 5)]
     first = max([mark for mark in marks if mark <= low] or [low])
@@ -63,6 +73,7 @@ def log_axis(low: float, high: float) -> Axis:
 
 
 def latency_chart(title: str, lines: Sequence[Line]) -> Chart | None:
+    """A chart of the share of requests done within each latency; None if none succeeded."""
     lines = [line for line in lines if len(line.curve.x)]
     if not lines:
         return None
@@ -72,6 +83,7 @@ def latency_chart(title: str, lines: Sequence[Line]) -> Chart | None:
 
 
 def violation_chart(lines: Sequence[Line], sla_factor: float | None) -> Chart:
+    """A chart of violations against the SLA target, with a mark at the run's own factor."""
     x = log_axis(1, max(line.curve.x[-1] for line in lines))
     caption = "The share that would miss each target. Lower is better."
     title, x_title = "Violations against SLA target", "target, as a multiple of isolated time"
@@ -82,6 +94,7 @@ def violation_chart(lines: Sequence[Line], sla_factor: float | None) -> Chart:
 
 
 def time_chart(title: str, caption: str, lines: Sequence[Line], unit: str = "") -> Chart:
+    """A chart of curves over the time of a run."""
     length_s = max(line.curve.x[-1] for line in lines)
     scale, name = (1e3, "ms") if length_s < 1 else (1, "seconds")
     lines = [line._replace(curve=Curve(line.curve.x * scale, line.curve.y)) for line in lines]

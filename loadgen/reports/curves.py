@@ -6,14 +6,15 @@ from typing import NamedTuple
 import numpy as np
 
 from loadgen.reports.spans import Activity, depth_at
-from npu_sim.metrics import Flags, Floats, Measurements
+from loadgen.traces.trace import Integers
+from npu_sim.metrics import Flags, Floats, Measurements, is_late, sla_target_ms
 
 _POINTS = 120
 _ROWS_AT_ONCE = 50_000
 
 
 class Curve(NamedTuple):
-    """Steps: each `y` holds from its `x` to the next."""
+    """A line of steps: each `y` holds from its `x` to the next."""
 
     x: Floats
     y: Floats
@@ -32,9 +33,23 @@ def latency_curve(outcomes: Measurements, chosen: Flags) -> Curve:
 def violation_curve(outcomes: Measurements, chosen: Flags, largest_factor: float) -> Curve:
     """The percentage that would violate an SLA of each multiple of isolated time. Failures always do."""
     done = chosen & outcomes.ok
-    ascending = np.sort(outcomes.latency_ms[done] / (outcomes.isolated_ms[done] + 1e-6))
-    x = np.unique(np.r_[np.geomspace(1, largest_factor, 2 * _POINTS), np.arange(1, 21)])
-    return Curve(x, 100 - 100 * np.searchsorted(ascending, x, "right") / chosen.sum())
+    factors = np.unique(np.r_[np.geomspace(1, largest_factor, 2 * _POINTS), np.arange(1, 21)])
+    first_met = _first_factor_met(outcomes.latency_ms[done], outcomes.isolated_ms[done], factors)
+    met = np.bincount(first_met, minlength=len(factors))[: len(factors)].cumsum()
+    return Curve(factors, 100 - 100 * met / chosen.sum())
+
+
+def _first_factor_met(latency_ms: Floats, isolated_ms: Floats, factors: Floats) -> Integers:
+    """For each request, by bisection, the index of the least factor that it meets; `len(factors)` if none."""
+    first = np.zeros(len(latency_ms), np.int32)
+    last = np.full(len(latency_ms), len(factors), np.int32)
+    factors = np.append(factors, np.inf)
+    unit_target_ms = sla_target_ms(0, isolated_ms, 1)
+    while (first < last).any():
+        middle = (first + last) // 2
+        late = is_late(latency_ms, unit_target_ms * factors[middle])
+        first, last = np.where(late, middle + 1, first), np.where(late, last, middle)
+    return first
 
 
 def _steps(ascending: Floats) -> Floats:

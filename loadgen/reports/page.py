@@ -54,12 +54,15 @@ class Digest(NamedTuple):
 
 
 def write_report(activity: Activity, summary: Summary, path: Path) -> None:
+    """Write the page of one run."""
     run, groups = activity.run, _priorities(activity.run).items()
     latency = [Line(name, name, latency_curve(run.outcomes, chosen)) for name, chosen in groups]
     violations = [Line(name, name, _violations(run, chosen)) for name, chosen in groups]
     depth = [Line(name, name, depth_curve(activity, chosen)) for name, chosen in groups]
     offered, busy = load_curves(activity)
-    load = [Line("work arriving", "ink", offered), *[Line("NPU busy", "busy", busy)] * activity.simulated]
+    load = [Line("work arriving", "ink", offered)]
+    if activity.simulated:
+        load.append(Line("NPU busy", "busy", busy))
     capacity = "the NPUs' time" if activity.simulated else "serving one request at a time"
     depth_title = "Queue depth" if activity.simulated else "Requests in flight"
     charts = [
@@ -89,6 +92,7 @@ def write_report(activity: Activity, summary: Summary, path: Path) -> None:
 
 
 def digest(name: str, activity: Activity, summary: Summary) -> Digest:
+    """Reduce a run to what a comparison shows of it."""
     run = activity.run
     everyone = np.ones(len(run.trace), bool)
     return Digest(
@@ -104,6 +108,7 @@ def digest(name: str, activity: Activity, summary: Summary) -> Digest:
 
 
 def comparison_rows(digests: Iterable[Digest]) -> list[list[str]]:
+    """A row of text for each run, under COMPARISON_HEADER."""
     return [
         [
             each.name,
@@ -116,6 +121,7 @@ def comparison_rows(digests: Iterable[Digest]) -> list[list[str]]:
 def write_comparison_report(
     digests: Sequence[Digest], warnings: Sequence[str], notes: Sequence[str], path: Path
 ) -> None:
+    """Write the page that sets several runs side by side."""
     drawn = [(each, f"series{index}") for index, each in enumerate(digests[:_MOST_RUNS_DRAWN])]
     charts = [
         latency_chart(

@@ -19,7 +19,7 @@ _ROWS_AT_ONCE = 20_000
 
 
 class Pauses(NamedTuple):
-    """One element for each preemption, by row and then by time."""
+    """A run's preemptions as columns, with one element for each, by row and then by time."""
 
     row: Integers
     stopped_ns: Integers
@@ -39,6 +39,7 @@ class Spans(NamedTuple):
     end_ns: Integers
 
     def on(self, npu: int) -> "Spans":
+        """The spans of one NPU."""
         first, last = np.searchsorted(self.npu, [npu, npu + 1])
         return Spans._make(column[first:last] for column in self)
 
@@ -50,20 +51,24 @@ class Spans(NamedTuple):
 
 
 class Activity:
+    """A run as events in time: its executions, preemptions and waits. Every report reads them from here."""
+
     def __init__(self, run: RunRecord) -> None:
         self.run = run
         self.simulated = bool(run.config.get("policy"))
         self.npus = max(int(run.config.get("npus") or 1), int(run.columns["npu"].max()) + 1)
         self.arrival_ns = run.trace.arrival_ns - run.trace.arrival_ns.min()
         self.ran = run.has_status("ok") & (run.columns["npu"] >= 0) & (run.columns["queue_ns"] >= 0)
-        # Arrivals are rounded to a cycle, so two requests can give one instant this far apart.
+        # Arrivals are rounded to a cycle, so two requests may report the same instant up to this far apart.
         self.rounding_ns = 2 + int(1000 / run.config.get("hardware", {}).get("frequency_mhz", 1000))
 
     def after_arrival(self, column: str, rows: Integers | NDArray[np.bool_]) -> Integers:
+        """The instants that a column of durations gives, counted from each row's arrival."""
         return np.asarray(self.arrival_ns[rows] + self.run.columns[column][rows])
 
     @cached_property
     def length_ns(self) -> int:
+        """The time from the first arrival to the last end."""
         lasted_ns = np.maximum(self.run.columns["latency_ns"], self.run.columns["queue_ns"]).clip(0)
         return max(int((self.arrival_ns + lasted_ns).max()), 1)
 
@@ -147,4 +152,5 @@ class Activity:
 
 
 def depth_at(times_ns: Integers, joined_ns: Integers, left_ns: Integers) -> Integers:
+    """How many requests had joined the queue and not left it, at each of some times."""
     return np.searchsorted(joined_ns, times_ns, "right") - np.searchsorted(left_ns, times_ns, "right")

@@ -27,13 +27,16 @@ MARKERS = "osD^vPX*"
 
 
 def scheduler_colours(names: Iterable[str]) -> dict[str, str]:
-    """The first name that starts with a built-in policy, such as `sjf + kill`, gets that policy's colour."""
+    """A colour for each scheduler's name.
+
+    The first name that starts with a built-in policy, such as `sjf + kill`, gets that policy's colour.
+    """
     unused, others = dict(POLICY_COLOURS), cycle(("#8C564B", "#6A3D9A", "#B5A800"))
     return {name: unused.pop(name.partition(" ")[0], "") or next(others) for name in names}
 
 
 def plain(text: str) -> str:
-    """Users' text must not be read as a formula."""
+    """A user's text, escaped so that it is not read as a formula."""
     return text.replace("$", r"\$")
 
 
@@ -65,4 +68,5 @@ def shared_legend(figure: Figure) -> None:
 
 
 def save_png(figure: Figure, path: Path) -> None:
+    """Save a figure, with no library version in the file."""
     figure.savefig(path, format="png", metadata={"Software": None})

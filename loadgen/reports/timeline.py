@@ -17,6 +17,7 @@ Events = list[dict[str, Any]]
 
 
 def write_timeline(activity: Activity, path: Path) -> None:
+    """Write a run's executions and queue depths as trace events."""
     with path.open("wb") as file:
         separator = b'{"displayTimeUnit":"ms","traceEvents":[\n'
         for source in (_names, _slices if activity.simulated else _round_trips, _counters):
@@ -45,7 +46,7 @@ def _names(activity: Activity) -> Iterator[Events]:
 
     clock = "simulated" if activity.simulated else "wall clock"
     yield [metadata("process_name", 0, name=f"{activity.run.scheduler} ({clock})")]
-    for npu in range(activity.npus * activity.simulated):
+    for npu in range(activity.npus if activity.simulated else 0):
         yield [
             metadata("thread_name", npu + 1, name=f"NPU {npu}"),
             metadata("thread_sort_index", npu + 1, sort_index=npu),

@@ -15,6 +15,8 @@ _MOST_CAUSES = 6
 
 
 class Block(NamedTuple):
+    """A rectangle in a lane of the picture. `left` and `width` are percentages."""
+
     left: float
     width: float
     style: str
@@ -23,6 +25,8 @@ class Block(NamedTuple):
 
 
 class Cause(NamedTuple):
+    """One thing that the request waited for, and for how long."""
+
     what: str
     style: str
     requests: int
@@ -30,6 +34,8 @@ class Cause(NamedTuple):
 
 
 class Worst(NamedTuple):
+    """The most slowed urgent request: its figures, its causes and the picture around it."""
+
     row: int
     priority: str
     name: str
@@ -47,6 +53,7 @@ class Worst(NamedTuple):
 
 
 def shortened(text: str, length: int = 40) -> str:
+    """Text with its middle left out, if it is longer than `length`."""
     return text if len(text) <= length else f"{text[: length // 2]}…{text[1 - length // 2 :]}"
 
 
@@ -167,7 +174,9 @@ def _blocks(activity: Activity, spans: Spans, window: tuple[int, int], leader: i
     for index, start_ns, end_ns in zip(indexes.tolist(), starts_ns.tolist(), ends_ns.tolist(), strict=True):
         row, kind = int(spans.row[index]), int(spans.kind[index])
         priority, (left, width) = PRIORITY_NAMES[int(trace.priority[row])], _extent(start_ns, end_ns, window)
-        style = (priority if kind == EXECUTION else KINDS[kind]) + " own" * (row == leader)
+        style = priority if kind == EXECUTION else KINDS[kind]
+        if row == leader:
+            style += " own"
         label = shortened(trace.model_names[trace.model[row]]) if width > 5 and kind == EXECUTION else ""
         length_ms = int(spans.end_ns[index] - spans.start_ns[index]) / 1e6
         hint = f"{_name(activity, row)}, {priority}: {KINDS[kind]}, {figure(length_ms)} ms in view"

@@ -27,11 +27,13 @@ NUMBER_COLUMNS = (
 
 
 def write_run(run: RunRecord, summary: Summary, folder: Path, timeline: bool = False) -> None:
+    """Put a run folder in place, whole or not at all."""
     with publishing(folder) as staging:
         write_files(Activity(run), summary, staging, timeline)
 
 
 def write_files(activity: Activity, summary: Summary, folder: Path, timeline: bool) -> None:
+    """Write a run's files straight into an existing folder."""
     run = activity.run
     with (folder / "requests.csv").open("w", encoding="utf-8", newline="") as file:
         write_csv(run.trace, file, lambda rows: _result_cells(run, rows))
@@ -52,6 +54,7 @@ def redraw(run: RunRecord, summary: Summary, folder: Path, timeline: bool) -> No
 
 
 def write_summary(summary: dict[str, Any], folder: Path) -> None:
+    """Write a folder's `summary.json`."""
     (folder / SUMMARY).write_text(json.dumps(summary, indent=2, allow_nan=False) + "\n")
 
 

@@ -23,6 +23,7 @@ from npu_sim.parts import NO_VALUE, format_pauses, parse_pauses
 
 
 def read_summary(folder: Path) -> dict[str, Any]:
+    """The `summary.json` of a saved folder, if it has a format that we can read."""
     path = folder / SUMMARY
     try:
         summary = json.loads(path.read_bytes())
@@ -74,7 +75,8 @@ def read_run(folder: Path | str) -> Run:
             summary["warnings"],
         )
         unfit = (columns["isolated_ns"] <= 0) | (columns["latency_ns"] <= 0)
-        if (lacking := (trace.priority == 0) | (run.has_status("ok") & unfit)).any():
+        lacking = (trace.priority == 0) | (run.has_status("ok") & unfit)
+        if lacking.any():
             line = trace.line[lacking.argmax()]
             raise InputError(
                 f"{path}, line {line}: its priority, isolated_ms or latency_ms is missing. Restore it."
@@ -100,7 +102,8 @@ def _read_results(path: Path) -> tuple[dict[str, Integers], list[str]]:
     parts: dict[str, list[Integers]] = {name: [] for name in ("status", *headings)}
     pauses: list[str] = []
     with located(path):
-        if missing := [key for key in ("status", "model", "pauses", *headings.values()) if key not in keys]:
+        missing = [key for key in ("status", "model", "pauses", *headings.values()) if key not in keys]
+        if missing:
             raise InputError(f"there is no column '{missing[0]}'. Give the file as the run wrote it.")
         for chunk in chunks:
             parts["status"].append(np.array(chunk.convert("status", _status_code), np.int64))

@@ -70,7 +70,7 @@ def simulate_workload(
     except KeyboardInterrupt:
         raise Interrupted(run) from None
     if len(trace) > _MANY_ROWS:
-        # Timing its shapes again would be a small part of so long a run, and its report needs the room.
+        # Free the cached timings: the report of so long a run needs the memory, and they are quick to redo.
         engine.costs.forget()
         gc.collect()
     return run

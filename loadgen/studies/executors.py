@@ -26,7 +26,10 @@ _MOST_JOBS_ON_WINDOWS = 61  # ProcessPoolExecutor refuses more
 
 
 class Executor(Protocol):
-    def submit(self, packed_task: bytes) -> Future[bytes]: ...
+    """Some workers that carry out packed tasks."""
+
+    def submit(self, packed_task: bytes) -> Future[bytes]:
+        """Start a task. The future gives its packed result."""
 
     def capacity(self) -> int:
         """How many runs it can do at once. Raises if it can no longer do any."""
@@ -36,6 +39,8 @@ class Executor(Protocol):
 
 
 class LocalExecutor:
+    """Worker processes on this machine: `jobs` of them, or one for each core."""
+
     def __init__(self, jobs: int | None) -> None:
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
         self._jobs = jobs or cores or 1
@@ -46,13 +51,16 @@ class LocalExecutor:
             self._pool = ProcessPoolExecutor(self._jobs, multiprocessing.get_context("spawn"), _follow_parent)
 
     def submit(self, packed_task: bytes) -> Future[bytes]:
+        """Start a task in a worker process."""
         with _terminal_signals_blocked():
             return self._pool.submit(carry_out, packed_task)
 
     def capacity(self) -> int:
+        """The number of worker processes."""
         return self._jobs
 
     def close(self) -> None:
+        """Kill the workers, busy or not."""
         for worker in set(multiprocessing.active_children()) - self._others:
             worker.kill()
         self._pool.shutdown(cancel_futures=True)
@@ -85,7 +93,7 @@ def _follow_parent() -> None:
 
 
 class DaskExecutor:
-    """Dask itself runs a task again when its worker dies."""
+    """The workers of a Dask cluster. Dask itself runs a task again when its worker dies."""
 
     def __init__(self, address: str) -> None:
         try:
@@ -121,10 +129,12 @@ class DaskExecutor:
                 )
 
     def submit(self, packed_task: bytes) -> Future[bytes]:
+        """Send a task to the cluster."""
         future: Future[bytes] = self._executor.submit(carry_out, packed_task)
         return future
 
     def capacity(self) -> int:
+        """The cluster's threads. Raises if the scheduler has gone, or has long had no workers."""
         try:
             threads: int = sum(self._client.nthreads().values())
         except (OSError, AttributeError, RuntimeError):
@@ -138,6 +148,7 @@ class DaskExecutor:
         return max(threads, 1)
 
     def close(self) -> None:
+        """Leave the cluster, which drops our tasks."""
         self._client.close()
 
 

@@ -36,7 +36,7 @@ class Overview:
     def add(self, activity: Activity, summary: Summary) -> str:
         """Add a run, and return a name for its folder."""
         run = activity.run
-        name = run.scheduler + f", {activity.npus} NPUs" * (activity.npus > 1)
+        name = f"{run.scheduler}, {activity.npus} NPUs" if activity.npus > 1 else run.scheduler
         self.digests.append(
             digest(_unused(name, " #", [each.name for each in self.digests]), activity, summary)
         )
@@ -76,26 +76,29 @@ class Overview:
 
     @property
     def warnings(self) -> list[str]:
+        """What makes the runs unfit to compare, and each run's own warnings."""
         warnings = [self._traffic_warning] if self._traffic_warning else []
         for key in ("sla_factor", "hardware"):
             if len({str(each.summary["config"].get(key)) for each in self.digests}) > 1:
                 warnings.append(f"The runs differ in --{key.replace('_', '-')}.")
         for each in self.digests:
             problem = "stopped early" if each.summary["partial"] else "had errors or no success"
-            warnings += [f"{each.name}: the run {problem}."] * each.failed
-            warnings += [f"{each.name} was not judged."] * (
-                self.passed is not None and not each.summary["verdict"]
-            )
+            if each.failed:
+                warnings.append(f"{each.name}: the run {problem}.")
+            if self.passed is not None and not each.summary["verdict"]:
+                warnings.append(f"{each.name} was not judged.")
             warnings += [f"{each.name}: {warning}" for warning in each.summary["warnings"]]
         return warnings
 
     @property
     def passed(self) -> bool | None:
+        """Whether every run that was judged passed; None if none was."""
         verdicts = [each.summary["verdict"]["passed"] for each in self.digests if each.summary["verdict"]]
         return all(verdicts) if verdicts else None
 
     @property
     def summary(self) -> dict[str, Any]:
+        """What a comparison's `summary.json` holds."""
         runs = [
             {"scheduler": each.name, "folder": folder, **each.summary}
             for each, folder in zip(self.digests, self.folders, strict=True)
@@ -111,7 +114,7 @@ class Overview:
 def write_comparison(
     runs: Iterable[Run], folder: Path, timeline: bool = False, overview: Overview | None = None
 ) -> Overview:
-    """One report and one summary, with a run folder beside them for each run.
+    """Write a comparison's folder: one report, one summary, and a run folder for each run.
 
     A caller that passes its own empty `overview` still has the runs that were reached if writing fails.
     """

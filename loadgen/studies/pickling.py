@@ -15,7 +15,7 @@ _ARRAY_BUILDERS = {"_reconstruct", "_frombuffer", "ndarray", "dtype", "scalar"}
 class _TaskPickler(pickle.Pickler):
     def reducer_override(self, value: Any) -> Any:
         if isinstance(value, Model) and builtin_models().get(value.name) is value:
-            return _builtin_model, (value.name,)  # the worker's own, whose prices it remembers
+            return _builtin_model, (value.name,)  # the worker's own, whose timings it has cached
         if isinstance(value, SimConfig) and ":" in value.policy_name:
             module = inspect.getmodule(policy_class(value.policy))
             assert module is not None
@@ -34,7 +34,7 @@ def _config_with_policy(values: dict[str, Any], class_name: str, source: tuple[s
 
 
 def pack(function: Callable[[Any], Any], task: object) -> bytes:
-    """The same task gives the same bytes, so they also serve to name its result."""
+    """A function and its task as bytes. The same task gives the same bytes, so they also name its result."""
     packed = io.BytesIO()
     pickler = _TaskPickler(packed, pickle.HIGHEST_PROTOCOL)
     pickler.fast = True  # no back-references, which depend on which equal strings happen to be one object
@@ -43,7 +43,7 @@ def pack(function: Callable[[Any], Any], task: object) -> bytes:
 
 
 def carry_out(packed_task: bytes) -> bytes:
-    """What a worker runs."""
+    """Run a packed task, in a worker, and pack its result."""
     function, task = pickle.loads(packed_task)
     return pickle.dumps(function(task), pickle.HIGHEST_PROTOCOL)
 
@@ -58,4 +58,5 @@ class _ResultUnpickler(pickle.Unpickler):
 
 
 def unpack_result(packed: bytes) -> Any:
+    """A result from its bytes. Anything but plain data and arrays is refused."""
     return _ResultUnpickler(io.BytesIO(packed)).load()

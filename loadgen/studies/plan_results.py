@@ -53,15 +53,15 @@ class Plan:
 
     @property
     def title(self) -> str:
+        """The question, in words."""
         npus, seeds = self.question.npus, len(self.question.workloads)
-        sought = f"The highest load on {npus} NPU{'s' * (npus > 1)}" if npus else "The fewest NPUs"
-        return (
-            f"{sought} to meet {' and '.join(self.question.requirements)}"
-            + f", on each of {seeds} seeds" * (seeds > 1)
-        )
+        sought = f"The highest load on {npus} {'NPU' if npus == 1 else 'NPUs'}" if npus else "The fewest NPUs"
+        title = f"{sought} to meet {' and '.join(self.question.requirements)}"
+        return f"{title}, on each of {seeds} seeds" if seeds > 1 else title
 
     @cached_property
     def summary(self) -> dict[str, Any]:
+        """What the plan's `summary.json` holds."""
         question = self.question
         config = Run.unsent(question.workloads[0], question.configs[0].to_json()).config
         schedulers = [self._answer_json(answer) for answer in self.answers]
@@ -100,24 +100,27 @@ class Plan:
 
     def _answer_json(self, answer: Answer) -> dict[str, Any]:
         question, step = self.question, answer.step
-        by_seed = [each and question.value(each) for each in answer.step_by_seed]
+        by_seed = [question.value(each) if each else None for each in answer.step_by_seed]
+        measured = [
+            self._measured(answer, step, index) if step else [] for index in range(len(question.requirements))
+        ]
         found = {
             "scheduler": answer.name,
             "policy": answer.config.policy_name,
             "mechanism": answer.config.mechanism,
-            self._sought: step and question.value(step),
+            self._sought: question.value(step) if step else None,
             "by_seed": by_seed,
             "mean_interval": None if step is None else mean_interval([each or 0 for each in by_seed]),
             "requirements": [
                 {"requirement": text, "by_seed": values, "mean_interval": mean_interval(values)}
-                for index, text in enumerate(question.requirements)
-                if step and (values := self._measured(answer, step, index))
+                for text, values in zip(question.requirements, measured, strict=True)
+                if values
             ],
         }
         if question.npus:
             # Requests a second at that load, for the first seed's requests.
             mean_s = float(question.workloads[0].isolated_ns.mean()) / 1e9
-            found["rate_rps"] = step and question.value(step) * question.npus / mean_s
+            found["rate_rps"] = question.value(step) * question.npus / mean_s if step else None
         return found
 
     @staticmethod
@@ -132,6 +135,7 @@ class Plan:
 
     @property
     def table(self) -> tuple[list[str], list[list[str]]]:
+        """The header, and a row of text for each scheduler."""
         question = self.question
         header = [
             "scheduler",
@@ -142,7 +146,8 @@ class Plan:
         header += [f"{text}: worst" for text in question.requirements]
         rows = []
         for each in self.summary["schedulers"]:
-            if (value := each[self._sought]) is None:
+            value = each[self._sought]
+            if value is None:
                 none = "none down to 0.01" if question.npus else f"none up to {question.max_npus}"
                 rows.append([each["scheduler"], none, *["-"] * (len(header) - 2)])
                 continue
@@ -153,7 +158,8 @@ class Plan:
             row.append(" to ".join(map(figure, each["mean_interval"])) if each["mean_interval"] else "-")
             for result in each["requirements"]:
                 rule = parse_requirement(result["requirement"])
-                row.append(show((min if rule.is_floor else max)(result["by_seed"]), rule))
+                worst = min(result["by_seed"]) if rule.is_floor else max(result["by_seed"])
+                row.append(show(worst, rule))
             rows.append(row)
         return header, rows
 
@@ -211,9 +217,8 @@ class Plan:
             rule = parse_requirement(text)
             for answer in self.answers:
                 steps = sorted({step for verdicts in answer.verdicts for step in verdicts})
-                points = {
-                    question.value(s): found for s in steps if (found := self._measured(answer, s, index))
-                }
+                measured = {question.value(step): self._measured(answer, step, index) for step in steps}
+                points = {value: by_seed for value, by_seed in measured.items() if by_seed}
                 x, values, colour = list(points), list(points.values()), colours[answer.name]
                 axes.plot(
                     x,

@@ -27,7 +27,9 @@ _T = (12.71, 4.30, 3.18, 2.78, 2.57, 2.45, 2.36, 2.31, 2.26, 2.23)
 
 @dataclass(frozen=True)
 class Question:
-    """There is a workload for each seed. With `npus` the load is sought; without, the number of NPUs.
+    """What a plan is asked to find, and for which requests and schedulers.
+
+    There is a workload for each seed. With `npus` the load is sought; without, the number of NPUs.
 
     Either is searched as a *step* from 1 up, where a higher step is easier: more NPUs, or less load.
     """
@@ -41,19 +43,24 @@ class Question:
 
     @property
     def last_step(self) -> int:
+        """The easiest step that may be tried."""
         return LOAD_STEPS if self.npus else self.max_npus
 
     @property
     def first_guess(self) -> int:
+        """The step at which the NPUs would be just full."""
         if self.npus:
             return LOAD_STEPS + 1 - STEPS_IN_FULL_LOAD
         return min(math.ceil(self.workloads[0].offered_load(1) or 1), len(self.workloads[0].trace))
 
     def value(self, step: int) -> float:
+        """The load or the number of NPUs that a step stands for."""
         return (LOAD_STEPS + 1 - step) / STEPS_IN_FULL_LOAD if self.npus else step
 
 
 class Probe(NamedTuple):
+    """One simulation of a search, with all that a worker needs."""
+
     workload: Workload
     config: SimConfig
     models: Mapping[str, Model]
@@ -62,6 +69,7 @@ class Probe(NamedTuple):
 
 
 def run_probe(probe: Probe) -> Verdict | None:
+    """Simulate a probe, and judge it."""
     workload = probe.workload.at_load(probe.load, probe.config.npus) if probe.load else probe.workload
     return judge(simulate_workload(workload, probe.config, probe.models), probe.requirements)
 
@@ -75,13 +83,16 @@ class Answer:
 
     @property
     def name(self) -> str:
+        """The scheduler's name in tables and legends."""
         return scheduler_label(self.config.policy_name, self.config.mechanism)
 
     def passes(self, seed: int) -> dict[int, bool]:
+        """Whether a seed passed, at each step that it has tried."""
         return {step: verdict["passed"] for step, verdict in self.verdicts[seed].items()}
 
     @property
     def step_by_seed(self) -> list[int | None]:
+        """Each seed's own answer: the hardest step that it passed, or None."""
         return [first_passing(self.passes(seed)) for seed in range(len(self.verdicts))]
 
     @property
@@ -100,7 +111,8 @@ class Answer:
         own = [
             (seed, next_probe(self.passes(seed), question.first_guess, question.last_step)) for seed in seeds
         ]
-        if searching := [(seed, step) for seed, step in own if step is not None]:
+        searching = [(seed, step) for seed, step in own if step is not None]
+        if searching:
             return searching
         if None in self.step_by_seed:
             return []
@@ -132,8 +144,12 @@ def out_of_reach(question: Question) -> list[str]:
 
 
 def search(question: Question, sweep: Sweep, progress: Callable[[int], object]) -> list[Answer]:
+    """Search for every scheduler's answer, in rounds of probes that can run at once."""
     answers = [Answer(config, [{} for _ in question.workloads]) for config in question.configs]
-    while wanted := [(answer, *pair) for answer in answers for pair in answer.wanted(question)]:
+    while True:
+        wanted = [(answer, *pair) for answer in answers for pair in answer.wanted(question)]
+        if not wanted:
+            return answers
         probes = [
             Probe(
                 question.workloads[seed],
@@ -147,7 +163,6 @@ def search(question: Question, sweep: Sweep, progress: Callable[[int], object]) 
         for (answer, seed, step), verdict in zip(wanted, sweep.map(run_probe, probes, progress), strict=True):
             assert verdict is not None
             answer.verdicts[seed][step] = verdict
-    return answers
 
 
 def mean_interval(values: Sequence[float]) -> tuple[float, float] | None:

@@ -21,4 +21,5 @@ def next_probe(known: Mapping[int, bool], guess: int, last: int) -> int | None:
 
 
 def first_passing(known: Mapping[int, bool]) -> int | None:
+    """The least number that is known to pass, or None."""
     return min((number for number, passed in known.items() if passed), default=None)

@@ -7,11 +7,12 @@ _FORMULA = re.compile(r"'*[=+\-@\t\r]")
 
 
 def guard(text: str) -> str:
-    """A leading apostrophe keeps a spreadsheet from reading text as a formula."""
+    """Text as a cell, with a leading apostrophe if a spreadsheet would read it as a formula."""
     return f"'{text}" if _FORMULA.match(text) else text
 
 
 def unguard(text: str) -> str:
+    """The inverse of `guard`."""
     return text[1:] if text.startswith("'") and _FORMULA.match(text) else text
 
 

@@ -27,12 +27,12 @@ def complete(trace: Trace, source: ModelSource, options: TraceOptions) -> Trace:
         return random_stream(options.seed, column).random(count)
 
     if drawing:
-        drawn = (
-            "models, lengths"
-            + ", priorities" * (not trace.priority.all())
-            + ", batches" * (not trace.batch.all())
-        )
-        note = f"The trace names no models: {drawn} are drawn with seed {options.seed}."
+        drawn = ["models", "lengths"]
+        if not trace.priority.all():
+            drawn.append("priorities")
+        if not trace.batch.all():
+            drawn.append("batches")
+        note = f"The trace names no models: {', '.join(drawn)} are drawn with seed {options.seed}."
         models = mix.models or dict.fromkeys(PAPER_MODELS, 1)
         if not mix.models and source.names and not set(PAPER_MODELS) <= set(source.names):
             models = dict.fromkeys(source.names, 1)
@@ -65,7 +65,8 @@ def complete(trace: Trace, source: ModelSource, options: TraceOptions) -> Trace:
             filled = map(partial(fill_lengths, facts.lengths), *(each[rows].tolist() for each in columns))
             input_length[rows], output_length[rows] = zip(*filled, strict=True)
 
-    if options.sla_ms and (own := np.count_nonzero(trace.sla_us)):
+    own = np.count_nonzero(trace.sla_us)
+    if options.sla_ms and own:
         trace = replace(
             trace, notes=(*trace.notes, f"--sla is not used for the {own:,} rows that give their own sla_ms.")
         )
@@ -114,13 +115,15 @@ def _with_known_models(trace: Trace, source: ModelSource, drawing: bool) -> Trac
 def _check_sizes(trace: Trace, rows: Integers, name: str, facts: ModelFacts) -> None:
     for column, most in (("batch", facts.max_batch), ("input_length", facts.max_input_length)):
         values = getattr(trace, column)
-        if len(over := rows[values[rows] > most]):
+        over = rows[values[rows] > most]
+        if len(over):
             place = trace.place(int(over[0]), column)
             raise InputError(f"{place}: model '{name}' takes at most {most:,}, not {values[over[0]]:,}.")
 
 
 def _batches(name: str, facts: ModelFacts, weights: Mapping[int, float]) -> dict[int, float]:
-    if fitting := {size: weight for size, weight in weights.items() if size <= facts.max_batch}:
+    fitting = {size: weight for size, weight in weights.items() if size <= facts.max_batch}
+    if fitting:
         return fitting
     raise InputError(f"--batches: model '{name}' takes at most {facts.max_batch}. Include a size that fits.")
 

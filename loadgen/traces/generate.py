@@ -23,7 +23,10 @@ _SPIKE = (0.45, 0.55)  # as shares of the trace's time
 
 @dataclass(frozen=True)
 class Arrivals:
-    """`cv` is the gaps' coefficient of variation. A ramp or a spike reaches `peak` times the rate at the start."""
+    """An arrival process.
+
+    `cv` is the gaps' coefficient of variation. A ramp or a spike reaches `peak` times the rate at the start.
+    """
 
     kind: str = "poisson"
     rate_rps: float | None = None
@@ -48,7 +51,7 @@ class Arrivals:
 def generate(
     requests: int, arrivals: Arrivals, source: ModelSource, options: TraceOptions, npus: int = 1
 ) -> Workload:
-    """With neither a rate nor a load, the load is DEFAULT_LOAD."""
+    """Draw arrival times and requests, ready to run. With neither a rate nor a load, the load is DEFAULT_LOAD."""
     require_number("--requests", requests, 1, MAX_REQUESTS, whole=True)
     if options.load and (arrivals.rate_rps or arrivals.kind == "paper"):
         raise InputError(f"Give {'--rate' if arrivals.rate_rps else '--arrivals paper'} or --load, not both.")

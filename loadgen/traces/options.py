@@ -48,7 +48,10 @@ def _checked_weights(weights: object, parse_key: Callable[[str], Key]) -> dict[K
 
 @dataclass(frozen=True)
 class TraceOptions:
-    """`start_s` and `duration_s` count from the first arrival. `sla_ms` is by priority or model name."""
+    """How a trace is read, completed, cut and scaled.
+
+    `start_s` and `duration_s` count from the first arrival. `sla_ms` is by priority or model name.
+    """
 
     seed: int = 0
     load: float | None = None
@@ -109,6 +112,7 @@ def parse_priority(text: str) -> int | str:
 
 
 def parse_batch(text: str) -> int:
+    """Read a batch size."""
     if not text.isdecimal() or len(text) > 9 or not int(text):
         raise InputError(f"'{text}' is not a batch size. Give a whole number from 1.")
     return int(text)

@@ -81,7 +81,8 @@ def _joined(parts: list[Integers]) -> Integers:
 
 def _time_column(keys: list[str], wanted: list[str], options: TraceOptions) -> str:
     found = [key for key in wanted if key in keys]
-    if len(ours := [key for key in found if key.startswith("arrival_")]) > 1:
+    ours = [key for key in found if key.startswith("arrival_")]
+    if len(ours) > 1:
         raise InputError(f"both {' and '.join(ours)} give times. Choose one with --time-column.")
     if found:
         return found[0]

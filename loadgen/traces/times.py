@@ -47,7 +47,7 @@ def numeric_unit(column: str, keys: list[str], options: TraceOptions) -> str | N
 
 
 class TimeReader:
-    """Takes the column a chunk at a time. Its first value says whether it holds numbers or date-times."""
+    """A reader of the time column, a chunk at a time. Its first value says whether it holds numbers or date-times."""
 
     def __init__(self, column: str, unit: str | None, date_order: str | None) -> None:
         self._column = column
@@ -63,6 +63,7 @@ class TimeReader:
         self._ambiguity: InputError | None = None
 
     def read(self, chunk: Chunk) -> None:
+        """Take the times of the next chunk."""
         column = self._column
         if self._is_numeric is None:
             first = clean(chunk.cells(column)[0])
@@ -84,7 +85,7 @@ class TimeReader:
                 self._ambiguity = chunk.error(codes.index(code), column, problem)
 
     def finish(self) -> Integers:
-        """Numbers are kept as they are; date-times count from the first."""
+        """All the times in nanoseconds. Numbers are kept as they are; date-times count from the first."""
         times_ns = np.concatenate(self._times_ns)
         if self._is_numeric:
             return times_ns
@@ -114,7 +115,8 @@ class TimeReader:
         if not text:
             raise InputError("the value is missing.")
         time_ns = 0
-        if found := _TIME_OF_DAY.search(text):
+        found = _TIME_OF_DAY.search(text)
+        if found:
             hour, minute, second, fraction, half, sign, zone_hours, zone_minutes, zone = found.groups("0")
             if sign == "0":
                 self._zones.add(zone)
@@ -122,7 +124,9 @@ class TimeReader:
                 raise InputError(
                     f"'{text[:60]}' is in another time zone than earlier rows. Give offsets, as +01:00."
                 )
-            hours = int(hour) if half == "0" else int(hour) % 12 + 12 * (half.upper() == "P")
+            hours = int(hour)
+            if half != "0":
+                hours = hours % 12 + (12 if half.upper() == "P" else 0)
             if hours > 23 or int(minute) > 59 or int(second) > 60:
                 raise InputError(f"'{text[:60]}' has no such time of day.")
             zone_s = (int(zone_hours) * 3600 + int(zone_minutes) * 60) * (-1 if sign == "-" else 1)
@@ -137,21 +141,25 @@ class TimeReader:
         return self._dates[date_text], time_ns
 
     def _day_numbers(self, date_text: str, text: str) -> tuple[int, int]:
-        """0 stands for a reading that is impossible or ruled out."""
+        """A date's number if read day first, and if read month first; 0 where that is impossible or ruled out."""
         if not date_text and text.count(":") >= 2:
             return 1, 1  # a log of one day
         days = (0, 0)
-        if found := re.fullmatch(r"(\d\d?)([-/.]) ?(\d\d?)\2 ?(\d\d|\d{4})", date_text):
-            first, second, year = int(found[1]), int(found[3]), int(found[4]) + 2000 * (len(found[4]) == 2)
+        found = re.fullmatch(r"(\d\d?)([-/.]) ?(\d\d?)\2 ?(\d\d|\d{4})", date_text)
+        if found:
+            first, second, year = int(found[1]), int(found[3]), int(found[4])
+            if len(found[4]) == 2:
+                year += 2000
             order = self._date_order or ("dmy" if found[2] == "." else None)
             days = (
-                _day(year, second, first) * (order != "mdy"),
-                _day(year, first, second) * (order != "dmy"),
+                0 if order == "mdy" else _day(year, second, first),
+                0 if order == "dmy" else _day(year, first, second),
             )
         elif re.search(r"[A-Za-z]{3}|^\d{4}[-/.]\d\d?[-/.]\d\d?$|^\d{8}$", date_text):
             day, has_year = _named_day(date_text)
             days = (day, day)
-            self._yearless_days += [day] * (not has_year)
+            if not has_year:
+                self._yearless_days.append(day)
         if not any(days):
             raise InputError(f"'{text[:60]}' is not a date and time. Write it like 2024-01-31 18:15:46.68.")
         return days
@@ -175,4 +183,4 @@ def _named_day(text: str) -> tuple[int, bool]:
     except (ValueError, ArithmeticError):
         return 0, True
     is_a_day = (one.month, one.day, one.time()) == (other.month, other.day, datetime.min.time())
-    return one.toordinal() * is_a_day, one.year == other.year
+    return (one.toordinal() if is_a_day else 0), one.year == other.year

@@ -28,10 +28,12 @@ INTEGER_COLUMNS = (
 
 
 def texts(values: Any) -> Texts:
+    """Values as a column of text."""
     return np.asarray(values, np.dtypes.StringDType())
 
 
 def column_of(name: str, values: Any) -> Integers:
+    """Values as the column of this name, in the width that it is kept in."""
     return np.asarray(values, np.int64 if name in _TIME_COLUMNS else np.int32)
 
 
@@ -65,6 +67,7 @@ class Trace:
 
     @classmethod
     def of_arrivals(cls, name: str, arrival_ns: Integers) -> Self:
+        """A trace that gives arrival times and nothing else."""
         count = len(arrival_ns)
         blanks = {column: np.zeros(count, column_of(column, 0).dtype) for column in INTEGER_COLUMNS[1:]}
         return cls(name, arrival_ns, ids=np.full(count, texts("")), **blanks)  # type: ignore[arg-type]
@@ -74,9 +77,11 @@ class Trace:
 
     @property
     def span_s(self) -> float:
+        """The time from the first arrival to the last."""
         return int(self.arrival_ns[-1] - self.arrival_ns[0]) / 1e9
 
     def take(self, rows: Integers | slice) -> Self:
+        """The trace of some of the rows."""
         return replace(self, **{name: getattr(self, name)[rows] for name in (*INTEGER_COLUMNS, "ids")})
 
     def priorities(self, rows: slice = slice(None)) -> list[int | str]:

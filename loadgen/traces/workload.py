@@ -1,4 +1,4 @@
-"""A trace made ready to run: completed, cut to its window, priced and scaled to a load."""
+"""A trace made ready to run: completed, cut to its window, timed and scaled to a load."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -18,7 +18,10 @@ from npu_sim.parts import Model
 
 @dataclass(frozen=True)
 class Workload:
-    """`shape` indexes `shapes`, the distinct ones. `options` are those that made it."""
+    """A trace that is ready to run, with each request's isolated and predicted time.
+
+    `shape` indexes `shapes`, the distinct ones. `options` are those that made it.
+    """
 
     trace: Trace
     options: TraceOptions
@@ -45,6 +48,7 @@ class Workload:
         return replace(self, trace=replace(trace, arrival_ns=np.rint(arrival_ns).astype(np.int64)))
 
     def has_same_requests(self, other: "Workload") -> bool:
+        """Whether another workload has the same shapes and priorities, row by row."""
         pairs = ((self.shape, other.shape), (self.trace.priority, other.trace.priority))
         return self.shapes == other.shapes and all(np.array_equal(*pair) for pair in pairs)
 

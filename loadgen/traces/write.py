@@ -29,6 +29,7 @@ def write_trace(trace: Trace, path: Path) -> None:
 
 
 def write_csv(trace: Trace, file: TextIO, more_columns: Callable[[slice], Cells] = lambda rows: {}) -> None:
+    """Write a completed trace as CSV. `more_columns` gives further cells for a slice of its rows."""
     writer = csv.writer(file, lineterminator="\n")
     for start in range(0, len(trace), _ROWS_AT_ONCE):
         rows = slice(start, start + _ROWS_AT_ONCE)
@@ -39,6 +40,7 @@ def write_csv(trace: Trace, file: TextIO, more_columns: Callable[[slice], Cells]
 
 
 def write_json_lines(trace: Trace, file: TextIO) -> None:
+    """Write a completed trace with one JSON object to a line."""
     for start in range(0, len(trace), _ROWS_AT_ONCE):
         columns = _cells(trace, slice(start, start + _ROWS_AT_ONCE))
         for row in zip(*columns.values(), strict=True):

@@ -63,7 +63,8 @@ def run() -> NoReturn:
     guard_streams()
     try:
         exit_code = _carry_out()
-        if lost := output_error():
+        lost = output_error()
+        if lost:
             raise lost
         sys.exit(exit_code)
     except click.exceptions.NoArgsIsHelpError as error:

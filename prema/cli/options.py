@@ -23,6 +23,7 @@ class Positive(click.ParamType):  # type: ignore[type-arg]
     name = "number"
 
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> float:
+        """The number, or a usage error."""
         try:
             number = float(value)
         except ValueError:
@@ -41,6 +42,7 @@ class Whole(click.ParamType):  # type: ignore[type-arg]
         self._low, self._high = low, high
 
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> int:
+        """The whole number, or a usage error."""
         try:
             number = int(value)
         except ValueError:
@@ -80,10 +82,12 @@ def gathered(argument: str, build: Callable[..., Any], **options: Decorator) -> 
 
 
 def stacked(*decorators: Decorator) -> Decorator:
+    """Several decorators as one, in the order in which they would be written."""
     return lambda command: functools.reduce(lambda inner, each: each(inner), reversed(decorators), command)
 
 
 def parse_weights(text: str) -> tuple[float, ...]:
+    """Read the value of --weights."""
     try:
         return tuple(float(part) for part in text.split(","))
     except ValueError:
@@ -187,6 +191,7 @@ json_option = click.option("--json", "as_json", is_flag=True, help="Print the re
 
 
 def out_option(default: str) -> Decorator:
+    """The --out option, whose help names this default."""
     return click.option(
         "--out",
         type=click.Path(path_type=Path),

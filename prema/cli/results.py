@@ -29,11 +29,15 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Output:
+    """Where a command writes, and whether it prints JSON."""
+
     folder: Path
     as_json: bool
 
 
 def output_options(default_folder: str) -> Decorator:
+    """--out and --json, passed as `output`. The folder is checked before any work."""
+
     def build(out: Path | None, as_json: bool) -> Output:
         from loadgen.publish import check_writable
 
@@ -76,6 +80,7 @@ class Report:
 
 
 def report_options(default_folder: str) -> Decorator:
+    """--require, --timeline and the output options, passed as `report`."""
     parts = {
         "requirements": require_option,
         "timeline": timeline_option,
@@ -85,6 +90,7 @@ def report_options(default_folder: str) -> Decorator:
 
 
 def announce(workload: Workload, npus: int) -> None:
+    """Print a workload's notes, size and load."""
     note(*workload.introduction(npus))
 
 
@@ -113,16 +119,19 @@ def write_then_show(
 
 
 def print_run(run: Run) -> None:
+    """Print a run's table and totals."""
     from loadgen.records.tables import GROUP_HEADER, priority_rows, totals_line, wall_clock_line
 
     click.echo(printable(f"{run.scheduler} (partial run)" if run.partial else run.scheduler))
     print_table(("priority", *GROUP_HEADER), priority_rows(run.summary))
     click.echo(totals_line(run.summary))
-    if line := wall_clock_line(run.summary):
+    line = wall_clock_line(run.summary)
+    if line:
         click.echo(line)
 
 
 def print_verdict(summary: Mapping[str, Any], prefix: str = "") -> None:
+    """Print a PASS or FAIL line for each requirement, if there are any."""
     for each in (summary["verdict"] or {}).get("requirements", ()):
         word = "PASS" if each["passed"] else "FAIL"
         click.echo(printable(f"{word}  {prefix}{each['requirement']}  ({each['shown']})"))
@@ -131,8 +140,10 @@ def print_verdict(summary: Mapping[str, Any], prefix: str = "") -> None:
     # Each cause of `Run.failed` has a line, or the exit code could be 1 with nothing shown but passes.
     if summary["partial"]:
         click.echo(printable(f"FAIL  {prefix}A partial run meets no requirement."))
-    if errors := summary["statuses"]["error"]:
-        click.echo(printable(f"FAIL  {prefix}{errors:,} request{'s' * (errors != 1)} met an error."))
+    errors = summary["statuses"]["error"]
+    if errors:
+        requests = "1 request" if errors == 1 else f"{errors:,} requests"
+        click.echo(printable(f"FAIL  {prefix}{requests} met an error."))
     elif not summary["statuses"]["ok"]:
         click.echo(printable(f"FAIL  {prefix}No request succeeded."))
 
@@ -166,7 +177,7 @@ def show_overview(overview: Overview, as_json: bool) -> None:
 
 
 def run_and_report(label: str, workload: Workload, start: Callable[[Progress], Run], report: Report) -> int:
-    """Returns the exit code. An interrupted run is reported like any other, marked partial."""
+    """Make a run, write and print it, and return the exit code. An interrupted one is reported too, as partial."""
     from loadgen.records.verdict import check_groups
     from loadgen.runs.simulate import Interrupted
     from loadgen.signals import held
@@ -186,4 +197,6 @@ def run_and_report(label: str, workload: Workload, start: Callable[[Progress], R
             lambda: show_run(run, output.as_json),
         )
     missed = run.summary["verdict"] and not run.summary["verdict"]["passed"]
-    return EXIT_INTERRUPTED if interrupted else EXIT_FAILED if run.failed or missed else 0
+    if interrupted:
+        return EXIT_INTERRUPTED
+    return EXIT_FAILED if run.failed or missed else 0

@@ -18,6 +18,7 @@ class GuardedBytes(io.BufferedIOBase):
         return self._target.name
 
     def write(self, data: Any) -> int:
+        """Write the bytes, or keep the error."""
         try:
             self._target.write(data)
         except OSError as error:
@@ -25,18 +26,22 @@ class GuardedBytes(io.BufferedIOBase):
         return len(data)
 
     def flush(self) -> None:
+        """Flush the stream, or keep the error."""
         try:
             self._target.flush()
         except OSError as error:
             self._give_up(error)
 
     def writable(self) -> bool:
+        """Always true, even after a failure."""
         return True
 
     def isatty(self) -> bool:
+        """Whether the stream is a terminal."""
         return self._target.isatty()
 
     def fileno(self) -> int:
+        """The stream's descriptor."""
         return self._target.fileno()
 
     def _give_up(self, error: OSError) -> None:

@@ -12,21 +12,26 @@ EXIT_FAILED, EXIT_BAD_INPUT, EXIT_INTERRUPTED = 1, 2, 130
 
 
 def printable(text: str) -> str:
-    """Users' text must not move the cursor or break a line."""
+    """Text with its control characters blanked, so that it cannot move the cursor or break a line."""
     return "".join(char if char.isprintable() else " " for char in text)
 
 
 def note(*lines: str) -> None:
+    """Print lines on standard error."""
     for line in lines:
         click.echo(printable(line), err=True)
 
 
 def print_json(value: Any) -> None:
+    """Print a result as JSON on standard output."""
     click.echo(json.dumps(value, indent=2, allow_nan=False))
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[str]], text_columns: int = 1) -> None:
-    """The first `text_columns` are aligned left and the rest right. No figure is ever cut to fit."""
+    """Print a table on standard output.
+
+    The first `text_columns` are aligned left and the rest right. No figure is ever cut to fit.
+    """
     from rich import box
     from rich.console import Console
     from rich.table import Table

@@ -38,7 +38,8 @@ def _trace_options(map_model: tuple[str, ...] = (), sla: tuple[str, ...] = (), *
 
     mix: dict[str, Any] = {}
     for name, parse_key in (("models", str), ("priorities", parse_priority), ("batches", parse_batch)):
-        if (text := values.pop(name)) is not None:
+        text = values.pop(name)
+        if text is not None:
             with located(f"--{name}"):
                 mix[name] = parse_weighted(text, parse_key)
     with located("--sla"):

@@ -19,6 +19,7 @@ Line = tuple[str, str, str, Array]  # the figure, the paper's value, the unit an
 
 
 def comparison(results: Results) -> list[Row]:
+    """A row for each figure of the paper, with its value, ours and our interval."""
     return [
         {"figure": name, "paper": paper, "unit": unit} | cells(ours=ours * (100 if unit == "%" else 1))
         for section in (_headline, _tails, _prediction, _mechanisms, _robustness)
@@ -27,6 +28,7 @@ def comparison(results: Results) -> list[Row]:
 
 
 def text_rows(rows: list[Row]) -> list[list[str]]:
+    """The rows as text, under HEADER."""
     return [
         [
             row["figure"],
@@ -39,6 +41,7 @@ def text_rows(rows: list[Row]) -> list[list[str]]:
 
 
 def markdown(rows: list[Row]) -> str:
+    """The rows as a Markdown table."""
     lines = [HEADER, ("---", "--:", "--:", "--:"), *text_rows(rows)]
     return "".join(f"| {' | '.join(line)} |\n" for line in lines)
 
@@ -79,8 +82,8 @@ def _tails(results: Results) -> Iterator[Line]:
 def _prediction(results: Results) -> Iterator[Line]:
     predictor = results.design.config.predictor
     trial = results.design.predictors()[predictor]
-    run = results.runs[trial]
-    correlation = results.bootstrap.correlation(run["predicted_ms"], run["isolated_ms"])
+    measured = results.columns[trial]
+    correlation = results.bootstrap.correlation(measured["predicted_ms"], measured["isolated_ms"])
     yield "Prediction error, held-out lengths", "1.6%", "%", tables.prediction_error(results, trial)
     yield "Correlation of predicted and true time", "98%", "%", correlation
     shares = tables.share_of_oracle(results, predictor)
@@ -89,16 +92,22 @@ def _prediction(results: Results) -> Iterator[Line]:
 
 
 def _mechanisms(results: Results) -> Iterator[Line]:
-    mean, runs = results.bootstrap.mean, {name: results.runs[t] for name, t in results.design.pairs().items()}
-    save_ms, drained = runs["checkpoint"]["save_ms"][..., 0], runs["drain"]["slowdown"][..., 1]
-    shares = save_ms / runs["checkpoint"]["isolated_ms"][..., 0]
+    mean, by_mechanism = (
+        results.bootstrap.mean,
+        {name: results.columns[t] for name, t in results.design.pairs().items()},
+    )
+    save_ms, drained = (
+        by_mechanism["checkpoint"]["save_ms"][..., 0],
+        by_mechanism["drain"]["slowdown"][..., 1],
+    )
+    shares = save_ms / by_mechanism["checkpoint"]["isolated_ms"][..., 0]
     yield "Checkpoint latency, mean", "12 us", " us", 1e3 * mean(save_ms)
     yield "Checkpoint latency, worst", "59 us", " us", np.array([1e3 * save_ms.max()])
     worst_share = np.max([mean(shape) for shape in shares.T], axis=0)
     yield "Checkpoint over run time, worst model and batch", "under 2.6%", "%", worst_share
-    yield "Wait under drain, mean", "5.3 ms", " ms", mean(runs["drain"]["wait_ms"][..., 1])
+    yield "Wait under drain, mean", "5.3 ms", " ms", mean(by_mechanism["drain"]["wait_ms"][..., 1])
     for mechanism, paper in (("kill", "3.08x"), ("checkpoint", "3.06x")):
-        slowdown, name = runs[mechanism]["slowdown"][..., 1], f"Preempting task's gain, {mechanism}"
+        slowdown, name = by_mechanism[mechanism]["slowdown"][..., 1], f"Preempting task's gain, {mechanism}"
         yield f"{name}, ratio of means", paper, "x", mean(drained) / mean(slowdown)
         yield f"{name}, geometric mean", paper, "x", np.exp(mean(np.log(drained / slowdown)))
 

@@ -20,21 +20,26 @@ from loadgen.studies.sweep import Sweep
 
 @dataclass(frozen=True)
 class Evaluation:
+    """The finished evaluation: each study's table, by name."""
+
     design: Design
     tables: dict[str, list[Row]]
 
     @property
     def caption(self) -> str:
+        """What was run, to go above the table."""
         design = self.design
-        return (
+        caption = (
             f"{label(design.config)}, unless a row names another; gains are over non-preemptive FCFS. "
             f"{design.workloads:,} simulated workloads, seed {design.seed}."
-            + f" On {design.config.npus} NPUs, where the paper has one."
-            * (design.config.npus > 1)
         )
+        if design.config.npus > 1:
+            caption += f" On {design.config.npus} NPUs, where the paper has one."
+        return caption
 
     @property
     def summary(self) -> dict[str, Any]:
+        """What the folder's `summary.json` holds."""
         design = self.design
         return {
             "kind": "paper",
@@ -46,6 +51,7 @@ class Evaluation:
         }
 
     def write(self, folder: Path) -> None:
+        """Write every table and plot, and the summary."""
         from loadgen.reports.style import save_png
         from loadgen.studies.paper.plots import plots
 
@@ -65,12 +71,12 @@ class Evaluation:
 def evaluate(
     design: Design, sweep: Sweep, progress: Callable[[int], object] = lambda count: None
 ) -> Evaluation:
-    """`progress` counts `design.shares()`."""
+    """Run every trial of a design, and make the tables. `progress` counts `design.shares()`."""
     shares = sweep.map(run_share, design.shares(), progress)
-    runs: dict[Trial, Columns] = {
+    columns: dict[Trial, Columns] = {
         trial: {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
         for trial, *parts in zip(design.trials(), *shares, strict=True)
     }
-    results = Results(design, runs, Bootstrap(design.workloads, design.seed))
+    results = Results(design, columns, Bootstrap(design.workloads, design.seed))
     tables = {study.__name__: list(study(results)) for study in STUDIES}
     return Evaluation(design, {"comparison": comparison(results), **tables})

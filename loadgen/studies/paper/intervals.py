@@ -18,6 +18,8 @@ Row = dict[str, Any]
 
 
 class Bootstrap:
+    """One set of resamples of the workloads, and statistics over it."""
+
     def __init__(self, workloads: int, seed: int) -> None:
         random = np.random.default_rng([seed, 0, 2])
         drawn = random.multinomial(workloads, np.full(workloads, 1 / workloads), RESAMPLES)
@@ -32,7 +34,7 @@ class Bootstrap:
         return ratio(totals, counts)
 
     def percentile(self, values: Array, chosen: Array, percent: int) -> Array:
-        """By nearest rank, as in `npu_sim.metrics`."""
+        """A percentile of the chosen values, by nearest rank as in `npu_sim.metrics`."""
         if not chosen.any():
             return np.full(len(self._counts), np.nan)
         order = np.argsort(values[chosen], kind="stable")
@@ -41,14 +43,15 @@ class Bootstrap:
         return np.where(ranks[:, -1] > 0, found, np.nan)
 
     def correlation(self, first: Array, second: Array) -> Array:
+        """Pearson's correlation of two columns."""
         first, second = first - first.mean(), second - second.mean()
         first_mean, second_mean = self.mean(first), self.mean(second)
         variances = (self.mean(first**2) - first_mean**2) * (self.mean(second**2) - second_mean**2)
         return ratio(self.mean(first * second) - first_mean * second_mean, np.sqrt(variances))
 
-    def gains(self, run: Columns, baseline: Columns, chosen: Array | bool = True) -> dict[str, Array]:
-        """How many times better `run` is, as ratios of means; and fairness as a mean of ratios too."""
-        ours, theirs = workload_metrics(run), workload_metrics(baseline)
+    def gains(self, measured: Columns, baseline: Columns, chosen: Array | bool = True) -> dict[str, Array]:
+        """How many times better `measured` is, as ratios of means; and fairness as a mean of ratios too."""
+        ours, theirs = workload_metrics(measured), workload_metrics(baseline)
         ratios = {name: self.mean(ours[name], chosen) / self.mean(theirs[name], chosen) for name in ours}
         return {
             "antt_gain": 1 / ratios["antt"],
@@ -58,10 +61,10 @@ class Bootstrap:
         }
 
 
-def workload_metrics(run: Columns) -> dict[str, Array]:
+def workload_metrics(measured: Columns) -> dict[str, Array]:
     """`npu_sim.metrics.summarise` for many workloads at once; their tasks lie along the last axis."""
-    slowdown = run["slowdown"]
-    progress = 1 / (slowdown * run["weight"])
+    slowdown = measured["slowdown"]
+    progress = 1 / (slowdown * measured["weight"])
     return {
         "antt": slowdown.mean(axis=-1),
         "stp": (1 / slowdown).sum(axis=-1),
@@ -70,6 +73,7 @@ def workload_metrics(run: Columns) -> dict[str, Array]:
 
 
 def ratio(top: Array, bottom: Array) -> Array:
+    """One array over another, with NaN where that would divide by zero."""
     return np.asarray(top / np.where(bottom == 0, np.nan, bottom))
 
 

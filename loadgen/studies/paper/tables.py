@@ -19,20 +19,23 @@ CONTEXT_WORKLOADS = 200
 
 
 def mechanisms(results: Results) -> Iterator[Row]:
-    """Latency and wait go by the preempted task's shape; the gains go by the preempting task's."""
+    """Each mechanism's cost and gain, by model and batch.
+
+    Latency and wait go by the preempted task's shape; the gains go by the preempting task's.
+    """
     mean, pairs = results.bootstrap.mean, results.design.pairs()
-    drain = results.runs[pairs["drain"]]
+    drain = results.columns[pairs["drain"]]
     drain_stp = workload_metrics(drain)["stp"]
     for mechanism, trial in pairs.items():
-        run = results.runs[trial]
-        stp = workload_metrics(run)["stp"]
+        measured = results.columns[trial]
+        stp = workload_metrics(measured)["stp"]
         for name, batch in SHAPES:
-            matches = (run["model"] == PAPER_MODELS.index(name)) & (run["batch"] == batch)
+            matches = (measured["model"] == PAPER_MODELS.index(name)) & (measured["batch"] == batch)
             low, high = matches[..., 0], matches[..., 1]
-            slowdown = mean(run["slowdown"][..., 1], high)
+            slowdown = mean(measured["slowdown"][..., 1], high)
             yield {"mechanism": mechanism, "model": name, "batch": batch} | cells(
-                preemption_latency_us=1e3 * mean(run["save_ms"][..., 0], low),
-                wait_ms=mean(run["wait_ms"][..., 1], low),
+                preemption_latency_us=1e3 * mean(measured["save_ms"][..., 0], low),
+                wait_ms=mean(measured["wait_ms"][..., 1], low),
                 slowdown=slowdown,
                 slowdown_gain=mean(drain["slowdown"][..., 1], high) / slowdown,
                 stp_gain=mean(stp, high) / mean(drain_stp, high),
@@ -40,14 +43,16 @@ def mechanisms(results: Results) -> Iterator[Row]:
 
 
 def schedulers(results: Results) -> Iterator[Row]:
+    """Each scheduler's ANTT, STP and fairness, and its gains over FCFS."""
     for trial in results.design.schedulers():
-        metrics = workload_metrics(results.runs[trial])
+        metrics = workload_metrics(results.columns[trial])
         means = {name: results.bootstrap.mean(values) for name, values in metrics.items()}
         names = {"policy": trial.config.policy_name, "mechanism": trial.config.mechanism}
         yield names | cells(**means, **results.gains(trial))
 
 
 def sla(results: Results) -> Iterator[Row]:
+    """Each scheduler's violation rate at targets from 2 to 20 times isolated time."""
     for trial in results.design.schedulers():
         for factor in range(2, 21):
             names = {
@@ -59,14 +64,16 @@ def sla(results: Results) -> Iterator[Row]:
 
 
 def high_priority_p95(results: Results, trial: Trial, model: str | None = None) -> Array:
-    run = results.runs[trial]
-    chosen = run["priority"] == PRIORITY_LEVELS["high"]
+    """The 95th percentile of slowdown among tasks of high priority, of one model or all."""
+    measured = results.columns[trial]
+    chosen = measured["priority"] == PRIORITY_LEVELS["high"]
     if model:
-        chosen &= run["model"] == PAPER_MODELS.index(model)
-    return results.bootstrap.percentile(run["slowdown"], chosen, 95)
+        chosen &= measured["model"] == PAPER_MODELS.index(model)
+    return results.bootstrap.percentile(measured["slowdown"], chosen, 95)
 
 
 def tail_latency(results: Results) -> Iterator[Row]:
+    """High priority's tail at batch 1, by scheduler and model."""
     for trial in results.design.tails():
         for name in PAPER_MODELS:
             p95 = high_priority_p95(results, trial, name)
@@ -74,12 +81,14 @@ def tail_latency(results: Results) -> Iterator[Row]:
 
 
 def prediction_error(results: Results, trial: Trial, model: str = "all") -> Array:
-    run = results.runs[trial]
-    chosen = model == "all" or run["model"] == PAPER_MODELS.index(model)
-    return results.bootstrap.mean(abs(run["predicted_ms"] / run["isolated_ms"] - 1), chosen)
+    """The mean relative error of the predicted time, for one model or all."""
+    measured = results.columns[trial]
+    chosen = model == "all" or measured["model"] == PAPER_MODELS.index(model)
+    return results.bootstrap.mean(abs(measured["predicted_ms"] / measured["isolated_ms"] - 1), chosen)
 
 
 def prediction(results: Results) -> Iterator[Row]:
+    """Each predictor's error, by model."""
     design = results.design
     trials = {f"{name}, held out": trial for name, trial in design.predictors().items() if name != "oracle"}
     trials[f"{design.config.predictor}, in sample"] = design.trial()
@@ -90,30 +99,34 @@ def prediction(results: Results) -> Iterator[Row]:
 
 
 def share_of_oracle(results: Results, predictor: str) -> dict[str, Array]:
+    """A predictor's ANTT, STP and tasks within SLA, as shares of the oracle's."""
     trials, factor = results.design.predictors(), results.design.config.sla_factor
     ours, best = trials[predictor], trials["oracle"]
-    gains = results.bootstrap.gains(results.runs[ours], results.runs[best])
+    gains = results.bootstrap.gains(results.columns[ours], results.columns[best])
     met = ratio(1 - results.violation_rate(ours, factor), 1 - results.violation_rate(best, factor))
     return {"antt_share": gains["antt_gain"], "stp_share": gains["stp_gain"], "sla_met_share": met}
 
 
 def oracle(results: Results) -> Iterator[Row]:
+    """How near each predictor comes to the oracle."""
     for predictor in results.design.predictors():
         yield {"predictor": predictor} | cells(**share_of_oracle(results, predictor))
 
 
 def sensitivity(results: Results) -> Iterator[Row]:
+    """The gains as one setting varies, and by the point at which a task is preempted."""
     for (study, setting), trial in results.design.sensitivity().items():
         yield {"study": study, "setting": setting} | cells(**results.gains(trial))
     pairs = Trial(results.design.config, None)
-    run = results.runs[pairs]
-    quarters = np.floor(4 * run["arrival_ms"][..., 1] / run["isolated_ms"][..., 0])
+    measured = results.columns[pairs]
+    quarters = np.floor(4 * measured["arrival_ms"][..., 1] / measured["isolated_ms"][..., 0])
     for quarter in range(4):
         names = {"study": "preemption point", "setting": f"{25 * quarter}-{25 * quarter + 25}%"}
         yield names | cells(**results.gains(pairs, quarters == quarter))
 
 
 def contexts(results: Results) -> Iterator[Row]:
+    """The size of a saved context, by model and batch."""
     costs, design = _costs(results), results.design
     sizes_mb = defaultdict(list)
     for number in range(min(design.workloads, CONTEXT_WORKLOADS)):
@@ -129,17 +142,19 @@ def contexts(results: Results) -> Iterator[Row]:
 
 
 def host_memory(results: Results) -> Iterator[Row]:
+    """How many contexts go to the host as the NPU's memory shrinks, and the ANTT that follows."""
     mean = results.bootstrap.mean
     for trial in results.design.memories():
-        run = results.runs[trial]
-        peak_mb = round(float(run["peak_bytes"].max()) / 2**20, 4)
+        measured = results.columns[trial]
+        peak_mb = round(float(measured["peak_bytes"].max()) / 2**20, 4)
         yield {"memory_mb": f"{trial.config.hardware.memory_gb * 1024:g}", "peak_mb": peak_mb} | cells(
-            on_host_percent=100 * ratio(mean(run["host_contexts"]), mean(run["checkpoints"])),
-            antt=mean(run["slowdown"]),
+            on_host_percent=100 * ratio(mean(measured["host_contexts"]), mean(measured["checkpoints"])),
+            antt=mean(measured["slowdown"]),
         )
 
 
 def task_table(_results: Results) -> Iterator[Row]:
+    """The bits that the scheduler's table needs for some numbers of tasks."""
     for tasks in (1, 8, 16, 1024):
         yield {"tasks": tasks, "fields": " ".join(TASK_FIELDS), "bits": tasks * len(TASK_FIELDS) * FIELD_BITS}
 
@@ -155,6 +170,7 @@ def layers(results: Results) -> Iterator[Row]:
 
 
 def lengths(_results: Results) -> Iterator[Row]:
+    """The spread of each RNN's output lengths, by input length, beside the predicted one."""
     for name in ("translate-de", "translate-ko", "translate-zh", "speech"):
         profile, outputs = builtin_models()[name].lengths, defaultdict(list)
         assert profile is not None

@@ -14,7 +14,10 @@ BATCHES = (1, 4, 16)
 
 @dataclass(frozen=True)
 class Recipe:
-    """Tasks arrive within `window` times the sum of their isolated times. The paper gives no window."""
+    """The choices from which a workload is drawn.
+
+    Tasks arrive within `window` times the sum of their isolated times. The paper gives no window.
+    """
 
     models: tuple[str, ...] = PAPER_MODELS
     batches: tuple[int, ...] = BATCHES
@@ -22,6 +25,8 @@ class Recipe:
 
 
 class Arrival(NamedTuple):
+    """One task of a workload: when it comes, how urgent it is and what it runs."""
+
     cycle: int
     priority: int
     work: Work

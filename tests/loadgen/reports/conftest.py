@@ -35,7 +35,7 @@ def made_run():
 
 
 @pytest.fixture
-def foreign_run(made_run):
+def other_server_run(made_run):
     config = {"url": "http://127.0.0.1:8000", "weights": [1, 3, 9], "sla_factor": 4}
     unknown = dict.fromkeys(("npu", "queue_ns", "preemptions", "predicted_ns"), -1)
     return made_run(5, config=config, wall_latency_ns=10**6, send_lag_ns=50, **unknown)

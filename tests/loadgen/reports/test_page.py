@@ -52,11 +52,11 @@ def test_unusual_runs(page, made_run, tmp_path, count, settings, words):
     assert words in shown(page, tmp_path)
 
 
-def test_a_partial_run_against_another_server(page, foreign_run, made_run, tmp_path):
-    replace(foreign_run, partial=True).write(tmp_path / "one")
+def test_a_partial_run_against_another_server(page, other_server_run, made_run, tmp_path):
+    replace(other_server_run, partial=True).write(tmp_path / "one")
     text = shown(page, tmp_path / "one")
     assert "The run stopped early." in text and "wall-clock" in text and "simulated" not in text
-    write_comparison([foreign_run, made_run(2)], tmp_path / "both")
+    write_comparison([other_server_run, made_run(2)], tmp_path / "both")
     assert "requests differ" in shown(page, tmp_path / "both")
 
 

@@ -14,12 +14,12 @@ def run(run_of):
     return run_of(rows, mechanism="kill").requiring(["p99<1s"])
 
 
-def test_a_run_read_and_written_again_has_the_same_bytes(run, foreign_run, made_run, tmp_path):
+def test_a_run_read_and_written_again_has_the_same_bytes(run, other_server_run, made_run, tmp_path):
     often = made_run(
         1, pauses=" ".join(f"{n}:{n}:{n + 1}:{n + 1}" for n in range(1, 40000, 2)), preemptions=20000
     )
     unsent = made_run(2, status=5, npu=-1, latency_ns=-1, queue_ns=-1, preemptions=-1)
-    for number, each in enumerate((run, foreign_run, unsent, often)):
+    for number, each in enumerate((run, other_server_run, unsent, often)):
         each.write(tmp_path / f"a{number}", timeline=True)
         read_run(tmp_path / f"a{number}").write(tmp_path / f"b{number}", timeline=True)
         assert files(tmp_path / f"a{number}") == files(tmp_path / f"b{number}")

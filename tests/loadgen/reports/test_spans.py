@@ -109,8 +109,8 @@ def test_each_npu_has_a_track(made_run, tmp_path):
     assert [tracks[e["tid"]] for e in events if e["ph"] == "X"] == [f"NPU {n}" for n in (0, 0, 1, 1, 2, 2)]
 
 
-def test_another_server_has_round_trips_instead(foreign_run, tmp_path):
-    events = events_of(foreign_run, tmp_path)
+def test_another_server_has_round_trips_instead(other_server_run, tmp_path):
+    events = events_of(other_server_run, tmp_path)
     assert [e["ts"] for e in events if e["ph"] == "e"] == [1000, 2000, 3000, 4000, 5000]
 
 

@@ -150,3 +150,10 @@ def test_a_date_in_a_column_of_its_own(read):
 
 def test_a_very_long_cell(read):
     assert len(read("arrival_s,pauses\n0," + "1:2:3:4 " * 50_000)) == 1
+
+
+@pytest.mark.parametrize(("zone", "seconds"), [("-05:00", 18_000), ("-0330", 12_600), ("+05:30", -19_800)])
+def test_a_time_zone_behind_utc_is_later_and_one_ahead_is_earlier(read, zone, seconds):
+    trace = read(f"timestamp,id\n2024-01-31T12:00:00Z,utc\n2024-01-31T12:00:00{zone},zoned\n")
+    times_s = dict(zip(trace.ids, trace.arrival_ns // 10**9, strict=True))
+    assert times_s["zoned"] - times_s["utc"] == seconds

@@ -167,3 +167,15 @@ def test_the_mean_of_equal_times_is_that_time(run_of):
     run.columns["latency_ns"][:] = 100_000
     assert result(run, "mean<=0.1ms")["passed"]
     assert not result(run, "mean>0.1ms")["passed"]
+
+
+@pytest.mark.parametrize(
+    ("rules", "passed"),
+    [
+        (["max<=11ms", "p50<=10ms"], True),
+        (["max<=11ms", "p50<1ms"], False),
+        (["p50<1ms", "max<=11ms"], False),
+    ],
+)
+def test_a_verdict_passes_only_if_every_rule_does(run_of, rules, passed):
+    assert run_of(EXAMPLE).requiring(rules).summary["verdict"]["passed"] is passed

@@ -2,6 +2,7 @@ import json
 
 import pytest
 
+import loadgen
 from loadgen import TraceOptions
 from loadgen.studies.plan_results import Plan
 from loadgen.studies.plan_search import Question, mean_interval, out_of_reach
@@ -93,3 +94,15 @@ def test_a_rule_that_waiting_helps_is_not_out_of_reach(trace_of, example_reposit
     ]
     warnings = Plan(question, [], []).summary["warnings"]
     assert [warning.split()[0] for warning in warnings] == ["max>=15ms", "violations>1%"]
+
+
+def test_the_answer_and_the_table_go_by_the_worst_seed(trace_of):
+    trace = trace_of("arrival_ms\n" + "".join(f"{2 * row}\n" for row in range(60)))
+    found = loadgen.plan(trace, [SimConfig("fcfs")], require=["antt<1.5", "stp>=1"], seeds=4)
+    [answer], (_, [row]) = found.summary["schedulers"], found.table
+    fewest, most = min(answer["by_seed"]), max(answer["by_seed"])
+    antts, stps = (each["by_seed"] for each in answer["requirements"])
+    assert fewest < most and len(set(antts)) > 1 and len(set(stps)) > 1
+    assert (answer["npus"], row[2]) == (most, f"{fewest} to {most}")
+    assert float(row[-2].removesuffix("x")) == pytest.approx(max(antts), abs=0.005)
+    assert float(row[-1]) == pytest.approx(min(stps), abs=0.05)

@@ -23,6 +23,8 @@ from loadgen.remote.replay import Replay
 from loadgen.remote.server import Server
 from prema.testing import ServerProcess
 
+pytestmark = pytest.mark.usefixtures("signals_not_ignored")
+
 
 class PlainServer(BaseHTTPRequestHandler):
     """The bare v2 protocol: JSON only, with no configuration, index or extensions."""

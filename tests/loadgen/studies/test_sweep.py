@@ -17,6 +17,8 @@ from loadgen.studies.executors import LocalExecutor
 from loadgen.studies.pickling import unpack_result
 from loadgen.studies.store import ResultStore
 
+pytestmark = pytest.mark.usefixtures("signals_not_ignored")
+
 # While the file that GATE names exists, a worker that reaches this policy says so and stays there.
 POLICY = """
 import os, pathlib, time

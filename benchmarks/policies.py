@@ -7,11 +7,12 @@ from functools import cache
 from pathlib import Path
 
 import numpy as np
+from matplotlib.figure import Figure
 
 from loadgen import TraceOptions, read_trace
+from loadgen.records.tables import figure, percent
 from loadgen.runs.simulate import simulate_workload
-from loadgen.runs.tables import figure, percent
-from loadgen.traces.generate import Arrivals, generate
+from loadgen.traces.generate import Arrivals, generate_workload
 from loadgen.traces.sources import LocalModels
 from loadgen.traces.workload import Workload, prepare
 from npu_sim import SimConfig, load_models
@@ -26,9 +27,9 @@ COLUMNS = ("High p99", "Medium p99", "Low p99", "ANTT", "STP", "Over SLA")
 @cache
 def workload(kind: str, seed: int, npus: int) -> Workload:
     if kind == "paper":
-        return generate(8000, Arrivals("paper"), SOURCE, TraceOptions(seed))
+        return generate_workload(8000, Arrivals("paper"), SOURCE, TraceOptions(seed))
     if kind in ("bursty", "poisson"):
-        return generate(100_000, Arrivals(kind), SOURCE, TraceOptions(seed, 0.9), npus)
+        return generate_workload(100_000, Arrivals(kind), SOURCE, TraceOptions(seed, 0.9), npus)
     return prepare(read_trace(kind), SOURCE, TraceOptions(seed, 0.9))
 
 
@@ -56,7 +57,7 @@ def policies(traces: list[Path]) -> None:
     plus = SimConfig("prema-plus")
     pair = {"`prema`": SimConfig(), "`prema-plus`": plus}
     others = {f"`{name}`": SimConfig(name) for name in ("hpf", "sjf", "edf")}
-    bounds = {f"`prema-plus`, bound {s:,} s": replace(plus, max_wait_ms=1000 * s) for s in (1, 1000)}
+    bounds = {"`prema-plus`, bound 1 s": replace(plus, max_wait_ms=1000)}
     plain = {"The rule alone": SimConfig(f"{WeightedShortest.__module__}:WeightedShortest")}
     admitting = {"`prema-plus`, admission control": replace(plus, admission_control=True)}
     found = table("Bursts", "bursty", range(1, 6), pair | others | bounds | admitting)
@@ -70,10 +71,24 @@ def policies(traces: list[Path]) -> None:
 
 def weights(traces: list[Path]) -> None:
     """What `--weights` trades, from mild priorities to very strict ones."""
-    configs = {f"1,{n},{n * n:g}": SimConfig("prema-plus", weights=(1, n, n * n)) for n in (1.2, 2, 3, 5, 10, 30)}
-    table("Bursts", "bursty", range(1, 3), configs)
-    for path in traces:
-        table(path.stem, str(path), range(1, 4), configs)
+    configs = {
+        f"1,{n},{n * n:g}": SimConfig("prema-plus", weights=(1, n, n * n)) for n in (1.2, 2, 3, 5, 10, 30)
+    }
+    curves = {"Bursts": table("Bursts", "bursty", range(1, 3), configs)}
+    curves |= {path.stem: table(path.stem, str(path), range(1, 4), configs) for path in traces}
+    chart = Figure(figsize=(7, 4), layout="constrained")
+    axes = chart.subplots()
+    for title, found in curves.items():
+        points = {name: (rows[:, 2].mean(), rows[:, 0].mean()) for name, rows in found.items()}
+        axes.loglog(*zip(*points.values(), strict=True), marker="o", label=title)
+        for name, point in points.items():
+            axes.annotate(name, point, xytext=(5, 4), textcoords="offset points", fontsize=8)
+    axes.set(xlabel="Low priority's p99 slowdown", ylabel="High priority's p99 slowdown", xmargin=0.1)
+    axes.set_yticks([2, 3, 5, 10, 20], ["2", "3", "5", "10", "20"])
+    axes.set_xticks([30, 100, 300, 1000], ["30", "100", "300", "1,000"])
+    axes.minorticks_off()
+    axes.legend(frameon=False)
+    chart.savefig(Path(__file__).parents[1] / "docs" / "images" / "weights.png", dpi=100)
 
 
 def routers() -> None:

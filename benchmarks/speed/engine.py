@@ -10,7 +10,7 @@ import simpy
 
 from benchmarks.speed.harness import PREMA, ROOT, command_seconds, fact, medians, rival, row, seconds
 from loadgen import TraceOptions
-from loadgen.traces.generate import Arrivals, generate
+from loadgen.traces.generate import Arrivals, generate_workload
 from loadgen.traces.sources import LocalModels
 from npu_sim import Engine, Hardware, SimConfig, load_hardware, load_models
 from npu_sim.importers.topology import read_topology
@@ -58,7 +58,7 @@ UseRamulatorTrace: False
 def requests(count: int, load: float) -> list[Request]:
     """Timed beforehand, for both sides: SimPy is given each request's time too."""
     source = LocalModels(load_models(), SimConfig())
-    workload = generate(count, Arrivals(), source, TraceOptions(1, load))
+    workload = generate_workload(count, Arrivals(), source, TraceOptions(1, load))
     works, trace = source.works(workload.shapes), workload.trace
     cycles = map(Hardware().ns_to_cycles, trace.arrival_ns.tolist())
     return list(

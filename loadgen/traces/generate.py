@@ -48,7 +48,7 @@ class Arrivals:
                     )
 
 
-def generate(
+def generate_workload(
     requests: int, arrivals: Arrivals, source: ModelSource, options: TraceOptions, npus: int = 1
 ) -> Workload:
     """Draw arrival times and requests, ready to run. With neither a rate nor a load, the load is DEFAULT_LOAD."""

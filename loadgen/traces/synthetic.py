@@ -4,8 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
-from loadgen.traces.generate import Arrivals
-from loadgen.traces.generate import generate as generate_workload
+from loadgen.traces.generate import Arrivals, generate_workload
 from loadgen.traces.options import TraceOptions
 from loadgen.traces.sources import LocalModels
 from loadgen.traces.trace import Trace

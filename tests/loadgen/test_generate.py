@@ -3,7 +3,7 @@ import pytest
 
 from loadgen import Mix, TraceOptions, read_trace
 from loadgen.runs.simulate import simulate_workload
-from loadgen.traces.generate import Arrivals, generate
+from loadgen.traces.generate import Arrivals, generate_workload
 from loadgen.traces.sources import LocalModels
 from npu_sim import InputError, SimConfig, load_models
 
@@ -12,7 +12,7 @@ CNNS = Mix({"alexnet": 3, "vgg16": 1}, {1: 1, 3: 9}, {1: 1, 8: 1})
 
 
 def generated(requests=40_000, load=None, **arrivals):
-    return generate(
+    return generate_workload(
         requests, Arrivals(**arrivals), LocalModels(MODELS, SimConfig()), TraceOptions(1, load, CNNS)
     )
 

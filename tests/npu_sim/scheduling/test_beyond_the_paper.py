@@ -6,7 +6,7 @@ import pytest
 
 from loadgen import TraceOptions
 from loadgen.runs.simulate import simulate_workload
-from loadgen.traces.generate import Arrivals, generate
+from loadgen.traces.generate import Arrivals, generate_workload
 from loadgen.traces.sources import LocalModels
 from npu_sim import Engine, ScanningPolicy, SimConfig, load_models
 from npu_sim.models.model import FixedLatency, Model, QueueConfig
@@ -50,7 +50,9 @@ def summaries(workload, configs):
 
 
 def generated(requests, kind, load=None, npus=1):
-    return generate(requests, Arrivals(kind), LocalModels(MODELS, SimConfig()), TraceOptions(7, load), npus)
+    return generate_workload(
+        requests, Arrivals(kind), LocalModels(MODELS, SimConfig()), TraceOptions(7, load), npus
+    )
 
 
 def test_prema_plus_keeps_priorities_under_bursts():

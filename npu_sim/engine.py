@@ -12,7 +12,7 @@ from npu_sim.programs.base import Dispatcher
 from npu_sim.programs.builtin import PROGRAMS
 from npu_sim.requests.draws import Draws
 from npu_sim.requests.job import Job
-from npu_sim.requests.request import Request
+from npu_sim.requests.request import Request, check_request
 from npu_sim.requests.result import Result, result_of
 from npu_sim.scheduling.agenda import Agenda
 from npu_sim.scheduling.contexts import Usage
@@ -63,6 +63,7 @@ class Engine:
         first_id: int = 0,
         on_span: Callable[[Span], None] | None = None,
     ) -> None:
+        require_number("seed", seed, 0, 2**63, whole=True)
         self.config = config = config or SimConfig()
         self.costs = shared_costs(config.hardware, config.predictor)
         self.next_id = first_id
@@ -91,6 +92,7 @@ class Engine:
 
     def accept(self, request: Request) -> Job:
         """A request arrives. Every driver comes in here, so what it leaves out is settled the same way."""
+        check_request(request)
         return self._arrive(
             self.work_for(request, self.next_id),
             self.config.hardware.ns_to_cycles(request.arrival_ns),

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Mapping
 
 from loadgen.runs.run import Run
 from loadgen.signals import interruptible
+from loadgen.traces.arguments import check_arguments
 from loadgen.traces.options import TraceOptions
 from loadgen.traces.sources import LocalModels
 from loadgen.traces.trace import Trace
@@ -37,6 +38,7 @@ def simulate(
     options: TraceOptions | None = None,
 ) -> Run:
     """Simulate a trace. `models` defaults to the built-in ones, and `options` add to those it was read with."""
+    check_arguments(trace=trace, config=config, models=models, options=options)
     config, models = config or SimConfig(), models or builtin_models()
     workload = prepare(trace, LocalModels(models, config), trace.options_with(options), config.npus)
     return simulate_workload(workload, config, models)

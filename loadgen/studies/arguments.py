@@ -19,7 +19,7 @@ def checked_configs(configs: Iterable[SimConfig] | None) -> list[SimConfig]:
 
 def checked_requirements(require: str | Iterable[str]) -> list[str]:
     """One rule or several, as a list."""
-    texts = [require] if isinstance(require, str) else list(require)
+    texts = [require] if isinstance(require, str) else list(require or ())
     for text in texts:
         parse_requirement(text)
     return texts

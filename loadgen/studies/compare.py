@@ -15,6 +15,7 @@ from loadgen.studies.arguments import checked_configs, checked_requirements
 from loadgen.studies.overview import Overview, write_comparison
 from loadgen.studies.watcher import Watcher
 from loadgen.studies.workers import Workers, sweep_on
+from loadgen.traces.arguments import check_arguments
 from loadgen.traces.options import TraceOptions
 from loadgen.traces.sources import LocalModels
 from loadgen.traces.trace import Trace, texts
@@ -105,6 +106,7 @@ def compare(
     `options` are as for `simulate`. `require` holds rules such as `high.p99<=20ms`, on which each run is judged.
     Without `workers`, the simulations take turns in this process.
     """
+    check_arguments(trace=trace, models=models, options=options)
     configs, requirements = checked_configs(configs), checked_requirements(require)
     watcher, first = watcher or Watcher(), configs[0]
     [workload], models = local_workloads(

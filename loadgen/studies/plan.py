@@ -9,6 +9,7 @@ from loadgen.studies.plan_results import Plan
 from loadgen.studies.plan_search import Question, out_of_reach, search
 from loadgen.studies.watcher import Watcher
 from loadgen.studies.workers import Workers, sweep_on
+from loadgen.traces.arguments import check_arguments
 from loadgen.traces.options import TraceOptions
 from loadgen.traces.trace import Trace
 from loadgen.traces.workload import local_workloads
@@ -38,6 +39,7 @@ def plan(
     `load` counts in NPUs: 6 is as much work as six could do. Without `workers`, the simulations take turns in
     this process.
     """
+    check_arguments(trace=trace, models=models, options=options)
     configs = [replace(config, npus=1) for config in checked_configs(configs)]
     requirements, options = checked_requirements(require), trace.options_with(options)
     require_number("max_npus", max_npus, 1, MAX_NPUS, whole=True)

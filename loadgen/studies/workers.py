@@ -46,4 +46,6 @@ class Workers:
 
 def sweep_on(workers: Workers | None) -> AbstractContextManager[Sweep]:
     """A sweep on the workers, or in this process if there are none."""
+    if not isinstance(workers, Workers | None):
+        raise InputError(f"workers must be a Workers, such as Workers(jobs=2), not {workers!r}.")
     return workers.sweep() if workers else nullcontext(Sweep())

@@ -64,6 +64,12 @@ class TraceOptions:
     duration_s: float | None = None
     sla_ms: Mapping[str, float] = field(default_factory=dict)
 
+    def __new__(cls, *values: object, **named: object) -> Self:
+        # An option that is given must win in `over` even if it equals the default, as seed=0 does.
+        options = super().__new__(cls)
+        vars(options)["_given"] = {*named, *(each.name for each in fields(cls)[: len(values)])}
+        return options
+
     def __post_init__(self) -> None:
         require_number("The seed", self.seed, 0, 2**63, whole=True)
         require_number("--start-s", self.start_s, 0, 1e9)
@@ -86,11 +92,10 @@ class TraceOptions:
             require_number(f"The SLA of '{name}' in ms", target_ms, 0.001, 1e9)
 
     def over(self, read_with: "TraceOptions") -> Self:
-        """These options for a run, with what they leave at its default taken from those that read its trace."""
-        default = TraceOptions()
-        unset = [
-            each.name for each in fields(self) if getattr(self, each.name) == getattr(default, each.name)
-        ]
+        """These options for a run, with what they leave out taken from those that read its trace."""
+        default, given = TraceOptions(), set(vars(self)["_given"])
+        given -= {name for name in _READING_OPTIONS if getattr(self, name) == getattr(default, name)}
+        unset = [each.name for each in fields(self) if each.name not in given]
         return replace(self, **{name: getattr(read_with, name) for name in unset})
 
     def too_late(self, read_with: "TraceOptions") -> list[str]:

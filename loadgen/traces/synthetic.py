@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
+from loadgen.traces.arguments import check_arguments
 from loadgen.traces.generate import Arrivals, generate_workload
 from loadgen.traces.options import TraceOptions
 from loadgen.traces.sources import LocalModels
@@ -44,6 +45,7 @@ def generate(
     and a ramp or a spike reaches `peak` times the rate at the start. Give a mean `rate_rps` or a load, which
     is measured on the hardware and NPUs of `config`; with neither, the load is 0.8.
     """
+    check_arguments(config=config, models=models, options=options)
     config = config or SimConfig()
     source, process = LocalModels(models or builtin_models(), config), Arrivals(arrivals, rate_rps, cv, peak)
     workload = generate_workload(requests, process, source, options or TraceOptions(), config.npus)

@@ -3,6 +3,7 @@
 from collections.abc import Hashable
 from typing import Any, NamedTuple
 
+from npu_sim.errors import InputError
 from npu_sim.models.model import Model
 
 
@@ -19,3 +20,13 @@ class Request(NamedTuple):
     timeout_ns: int = 0  # the longest wait to start; by default the model's
     shape_key: Hashable = None  # requests are batched together only if theirs are equal
     tag: Any = None  # the caller's own; it comes back on the job
+
+
+def check_request(request: Request) -> None:
+    """Refuse the slips that a caller in Python can make. NumPy's integers count as whole numbers."""
+    if not isinstance(request.model, Model):
+        raise InputError(f"model must be one from load_models(), not {request.model!r}.")
+    if not hasattr(request.arrival_ns, "__index__"):
+        raise InputError(f"arrival_ns must be a whole number, not {request.arrival_ns!r}.")
+    if not isinstance(request.priority, str) and not hasattr(request.priority, "__index__"):
+        raise InputError(f"priority must be a name or a whole number, not {request.priority!r}.")

@@ -63,6 +63,27 @@ class Execution:
     def priority(self) -> int:
         return self.task.priority
 
+    @property
+    def weight(self) -> float:
+        return self.task.weight
+
+    @property
+    def arrival_cycle(self) -> int:
+        return self.task.arrival_cycle
+
+    @property
+    def estimate_cycles(self) -> int:
+        return self.task.estimate_cycles
+
+    @property
+    def remaining_cycles(self) -> int:
+        return self.task.remaining_cycles
+
+    @property
+    def start_cycle(self) -> int:
+        """When it first ran, or NEVER."""
+        return self.task.turns[0].began_cycle if self.task.turns else self.task.began_cycle
+
     def spans(self, npu: int, until_cycle: int) -> Iterator[Span]:
         """Its latest turn on a worker, up to `until_cycle`."""
         task = self.task

@@ -136,7 +136,8 @@ CONFIG_OPTIONS = {
         "--max-wait-ms",
         type=Positive(),
         default=SimConfig.max_wait_ms,
-        help="Under prema-plus, the wait after which a request gets a turn before all others.",
+        help="Under prema-plus, the wait after which a task gets a turn before all others. "
+        "A model's dynamic batcher offers one task at a time.",
     ),
     "predictor": option(
         "--predictor",

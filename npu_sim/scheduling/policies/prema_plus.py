@@ -35,6 +35,7 @@ class PremaPlus(WeightedShortest):
     def __init__(self, config: Settings) -> None:
         super().__init__(config)
         self._bound = WaitBound(config)
+        self._now = 0  # of the decision in hand, which `should_drain` is not told
 
     def add(self, task: Task, now: int) -> None:
         super().add(task, now)
@@ -55,11 +56,11 @@ class PremaPlus(WeightedShortest):
         return task
 
     def challenger(self, running: Task, now: int) -> Task | None:
-        self.wake_cycle = self._bound.next_cycle(running, now)
+        self._now, self.wake_cycle = now, self._bound.next_cycle(running, now)
         if self._bound.has_turn(running, now):
             return None
         return self._bound.overdue(now) or super().challenger(running, now)
 
     def should_drain(self, running: Task, challenger: Task) -> bool:
-        is_overdue = challenger is self._bound.latest_overdue
+        is_overdue = challenger is self._bound.overdue(self._now)
         return not is_overdue and super().should_drain(running, challenger)

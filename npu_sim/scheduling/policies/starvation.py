@@ -32,7 +32,6 @@ class WaitBound:
     """Watches one NPU's waiting tasks, and says which is owed a turn."""
 
     def __init__(self, config: Settings) -> None:
-        self.latest_overdue: Task | None = None  # what `overdue` last answered
         self._max_wait_cycles = max(config.hardware.ms_to_cycles(config.max_wait_ms), 1)
         self._period_cycles = config.period_cycles
         self._top_weight = config.weights[-1]
@@ -54,8 +53,7 @@ class WaitBound:
     def overdue(self, now: int) -> Task | None:
         """The task that is owed a turn now, if any."""
         lines = [line for line in (self._rest, self._top) if line.next_turn_cycle() <= now]
-        self.latest_overdue = lines[0].tasks.first() if lines else None
-        return self.latest_overdue
+        return lines[0].tasks.first() if lines else None
 
     def begin_turn(self, task: Task, now: int) -> None:
         """An overdue task gets the NPU."""

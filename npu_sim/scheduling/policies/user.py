@@ -104,7 +104,7 @@ class GuardedPolicy(Policy):
         if self._kills_since_arrival > 10_000 + 100 * len(self._waiting):
             raise PolicyError(
                 f"Policy '{self.config.policy_name}' keeps killing tasks, so none would ever finish. "
-                "A policy that takes turns needs --mechanism checkpoint or dynamic."
+                "A policy that takes turns needs the mechanism checkpoint or dynamic."
             )
         self._call(self._policy.add, task, now)
 

@@ -7,13 +7,14 @@ from npu_sim.hardware import Hardware
 from npu_sim.importers.hardware_file import load_hardware
 from npu_sim.importers.repository import load_models
 from npu_sim.requests.job import Job
-from npu_sim.requests.request import Request
-from npu_sim.requests.result import Result
+from npu_sim.requests.request import Request, SequenceMark
+from npu_sim.requests.result import Result, StepResult
 from npu_sim.scheduling.execution import Span
 from npu_sim.scheduling.policies.base import Policy, RankedPolicy, ScanningPolicy
 from npu_sim.scheduling.policies.prema import PlainPrema
 from npu_sim.scheduling.task import Task
-from npu_sim.timing.costs import Costs, Work
+from npu_sim.timing.costs import Costs
+from npu_sim.timing.work import Work
 
 __all__ = [
     "Costs",
@@ -29,8 +30,10 @@ __all__ = [
     "Request",
     "Result",
     "ScanningPolicy",
+    "SequenceMark",
     "SimConfig",
     "Span",
+    "StepResult",
     "Task",
     "Work",
     "load_hardware",

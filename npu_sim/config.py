@@ -11,7 +11,7 @@ from npu_sim.importers.hardware_file import load_hardware
 from npu_sim.scheduling.mechanisms import MECHANISMS
 from npu_sim.scheduling.policies.builtin import policy_class
 from npu_sim.scheduling.routers import ROUTERS
-from npu_sim.scheduling.settings import Settings
+from npu_sim.scheduling.settings import TRITON, Settings
 from npu_sim.timing.predictor import PREDICTORS
 
 MAX_NPUS = 4096
@@ -19,7 +19,7 @@ MAX_NPUS = 4096
 
 def scheduler_label(policy: str, mechanism: str) -> str:
     """A scheduler's name in tables and legends."""
-    return f"{policy} + {mechanism}"
+    return policy if policy == TRITON else f"{policy} + {mechanism}"
 
 
 @dataclass(frozen=True)

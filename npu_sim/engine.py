@@ -3,48 +3,35 @@
 from collections import Counter
 from collections.abc import Callable, Hashable
 from dataclasses import replace
-from itertools import islice
-from typing import Any, NamedTuple
+from typing import Any
 
 from npu_sim.config import SimConfig
 from npu_sim.errors import InputError, require_number
+from npu_sim.models.shapes import shape_key
 from npu_sim.programs.base import Dispatcher
 from npu_sim.programs.builtin import PROGRAMS
 from npu_sim.requests.draws import Draws
 from npu_sim.requests.job import Job
-from npu_sim.requests.request import Request
+from npu_sim.requests.request import Request, SequenceMark
 from npu_sim.requests.result import Result, result_of
 from npu_sim.scheduling.agenda import Agenda
-from npu_sim.scheduling.contexts import Usage
-from npu_sim.scheduling.execution import Execution, Span
-from npu_sim.scheduling.npu import YIELDING, Npu
-from npu_sim.scheduling.policies.builtin import new_policy
-from npu_sim.scheduling.policies.prema import tokens
-from npu_sim.scheduling.pool import Pool
-from npu_sim.scheduling.routers import ROUTERS
+from npu_sim.scheduling.execution import Span
+from npu_sim.scheduling.pool import Workers
 from npu_sim.scheduling.task import NEVER
-from npu_sim.timing.costs import Work, shared_costs
+from npu_sim.snapshots import (
+    InstancesReport,
+    NpuReport,
+    TaskRow,
+    instance_reports,
+    npu_report,
+    task_table,
+    waiting_counts,
+)
+from npu_sim.timing.costs import shared_costs
+from npu_sim.timing.work import Work
 
-
-class TaskRow(NamedTuple):
-    """An unfinished task. `job` is its request or, for a batch, the execution that serves several."""
-
-    job: Job | Execution
-    npu: int
-    state: str
-    tokens: float
-    executed_cycles: int
-    waited_cycles: int
-
-
-class NpuReport(NamedTuple):
-    """One NPU at the engine's present cycle."""
-
-    busy_cycles: int
-    usage: Usage
-    waiting: int
-    running: int
-    open_spans: list[Span]  # of the turn in progress
+_IDLE_SEQUENCE = SequenceMark(1, start=True, end=True)
+_MOST_IDLE_TIMES_KEPT = 1 << 13
 
 
 class Engine:
@@ -52,7 +39,8 @@ class Engine:
 
     Results do not depend on how time is stepped: any calls to `advance` between the same submissions give the
     same results. `seed` and a request's id decide what is drawn for it, and ids count from `first_id`.
-    `on_span` is told of each stretch of an NPU's time once it is over.
+    `on_span` is told of each stretch of a worker's time once it is over, `on_step` of each step of an ensemble as
+    it ends, and `on_response` of each response to a decoupled request.
     """
 
     def __init__(
@@ -62,43 +50,65 @@ class Engine:
         seed: int = 0,
         first_id: int = 0,
         on_span: Callable[[Span], None] | None = None,
+        on_step: Callable[[Result], None] | None = None,
+        on_response: Callable[[Job], None] | None = None,
     ) -> None:
         self.config = config = config or SimConfig()
         self.costs = shared_costs(config.hardware, config.predictor)
         self.next_id = first_id
         self._draws = Draws(seed)
         self._agenda = Agenda()
-        self.npus = [
-            Npu(index, config, new_policy(config), self._agenda, on_span) for index in range(config.npus)
-        ]
-        pool = Pool(self.npus, ROUTERS[config.router])
-        self._dispatcher = Dispatcher(config, self.costs, self._agenda, pool, PROGRAMS)
+        self._workers = Workers(config, self._agenda, on_span)
+        self.npus = self._workers.npus
+        hardware = config.hardware
+        step_ended = None if on_step is None else lambda step: on_step(result_of(step, hardware))
+        self._dispatcher = Dispatcher(
+            config, self.costs, self._agenda, self._workers, PROGRAMS, step_ended, on_response
+        )
         self._dispatcher.task_count = first_id
+        self._on_idle_system: dict[Work, Work] = {}
 
     @property
     def now_cycle(self) -> int:
         """The cycle that the engine has reached."""
         return self._agenda.now_cycle
 
+    @property
+    def unfinished(self) -> int:
+        """How many requests and steps have yet to end. A step can outlast a request that failed."""
+        return len(self._dispatcher.unfinished)
+
     def work_for(self, request: Request, number: int) -> Work:
         """The work that a request is if it gets the id `number`. Nothing is run."""
-        model, input_length, output_length = request.model, request.input_length, request.output_length
+        model = request.model.under_triton() if self.config.as_triton else request.model
+        input_length, output_length = request.input_length, request.output_length
         if model.lengths is not None and 0 <= input_length <= model.max_input_length:
             input_length, output_length = self._draws.lengths(
                 model.lengths, input_length, output_length, number
             )
-        return self.costs.work(model, request.batch, input_length, output_length)
+        work = self.costs.shaped_work(
+            model, request.shapes, request.outputs, request.batch, input_length, output_length
+        )
+        return work if work.pipeline is None else self._timed_on_idle_system(work)
 
     def accept(self, request: Request) -> Job:
         """A request arrives. Every driver comes in here, so what it leaves out is settled the same way."""
+        work = self.work_for(request, self.next_id)
+        if request.shapes is not None and work.model.program_name in ("batched", "sequence"):
+            request = request._replace(shape_key=shape_key(work.model, request.shapes, work.input_length))
         return self._arrive(
-            self.work_for(request, self.next_id),
+            work,
             self.config.hardware.ns_to_cycles(request.arrival_ns),
             request.priority,
             self._limit_cycles("sla_ns", request.sla_ns),
             self._limit_cycles("timeout_ns", request.timeout_ns),
             request,
         )
+
+    def forget_timings(self) -> None:
+        """Drop the timings that are remembered, which take memory and keep their models alive."""
+        self.costs.forget()
+        self._on_idle_system.clear()
 
     def submit(
         self,
@@ -119,10 +129,9 @@ class Engine:
         return self._arrive(work, arrival_cycle, priority, sla_cycles, timeout_cycles, request)
 
     def cancel(self, job: Job, cycle: int) -> None:
-        """End a request now, unless it has ended by then. Running work stops at once."""
+        """End a request now, unless it has ended by then. Work that runs on a shared NPU stops at once."""
         self._move_to(cycle)
-        if job.status == "pending":
-            self._dispatcher.program(job.work.model).cancel(job, cycle)
+        self._dispatcher.cancel(job, cycle)
 
     def stall(self, npu_index: int, cycle: int, duration_cycles: int) -> None:
         """A fault: that NPU does nothing for a time, then carries on where it was. Time-outs still fire."""
@@ -130,7 +139,7 @@ class Engine:
         if duration_cycles < 0:
             raise InputError(f"duration_cycles must be 0 or more, not {duration_cycles}.")
         self._move_to(cycle)
-        self.npus[npu_index].stall(cycle, duration_cycles)
+        self._workers.stall(npu_index, cycle, duration_cycles)
 
     def advance(self, cycle: int) -> list[Job]:
         """Move to `cycle`, and return the requests that have ended since the last call, in that order."""
@@ -154,33 +163,32 @@ class Engine:
 
     def npu_reports(self) -> list[NpuReport]:
         """How each NPU stands now."""
-        now = self.now_cycle
-        return [
-            NpuReport(
-                npu.busy_cycles(now),
-                replace(npu.usage),
-                len(npu.waiting),
-                0 if npu.current is None else 1,
-                [] if npu.current is None else list(npu.current.spans(npu.index, now)),
-            )
-            for npu in self.npus
-        ]
+        return [npu_report(npu, self.now_cycle) for npu in self.npus]
+
+    def instance_reports(self) -> list[InstancesReport]:
+        """How the instances stand now, of each model that has its own and has had a request."""
+        return instance_reports(self._workers, self.now_cycle)
 
     def waiting_counts(self) -> Counter[tuple[str, int]]:
-        """How many unfinished requests are not on a worker, by model and version."""
-        return Counter(
-            (job.model, job.work.model.version)
-            for job in self._dispatcher.unfinished.values()
-            if job.station is not None and (job.execution is None or not job.execution.has_worker)
-        )
+        """How many unfinished requests and steps wait for a worker, by model and version."""
+        return waiting_counts(self._dispatcher.unfinished.values())
 
     def task_table(self, limit: int = 1000) -> list[TaskRow]:
-        """The tasks on the NPUs, then those that wait, up to `limit` in all."""
-        rows = [self._row(npu, npu.current) for npu in self.npus if npu.current is not None]
-        for npu in self.npus:
-            waiting = islice(npu.waiting.values(), max(limit - len(rows), 0))
-            rows += [self._row(npu, execution) for execution in waiting]
-        return rows[:limit]
+        """The tasks that run, then those that wait, up to `limit` in all."""
+        return task_table(self._workers, self._dispatcher.unfinished, self.config, self.now_cycle, limit)
+
+    def _timed_on_idle_system(self, work: Work) -> Work:
+        """An ensemble's isolated time is its latency with no other traffic, so branches may have to take turns."""
+        if work not in self._on_idle_system:
+            if len(self._on_idle_system) >= _MOST_IDLE_TIMES_KEPT:
+                self._on_idle_system.clear()
+            npus = min(self.config.npus, max(sum(runs for _, runs in work.executions()), 1))
+            idle = Engine(replace(self.config, npus=npus))
+            job = idle._arrive(work, 0, 0, 0, 0, Request(work.model, 0, sequence=_IDLE_SEQUENCE))
+            idle.finish()
+            cycles = job.finish_cycle if job.status == "ok" else work.isolated_cycles
+            self._on_idle_system[work] = replace(work, isolated_cycles=max(cycles, 1))
+        return self._on_idle_system[work]
 
     def _arrive(
         self,
@@ -194,7 +202,7 @@ class Engine:
         self._move_to(arrival_cycle)
         job = self._dispatcher.new_job(self.next_id, work, arrival_cycle, priority, sla_cycles)
         job.timeout_cycles, job.sla_ns = timeout_cycles, request.sla_ns
-        job.shape_key, job.tag = request.shape_key, request.tag
+        job.shape_key, job.tag, job.sequence = request.shape_key, request.tag, request.sequence
         self.next_id += 1
         self._dispatcher.submit(job, arrival_cycle)
         return job
@@ -212,20 +220,3 @@ class Engine:
             )
         self._agenda.run_until(cycle)
         self._agenda.now_cycle = cycle
-
-    def _row(self, npu: Npu, execution: Execution) -> TaskRow:
-        now, task = self.now_cycle, execution.task
-        if execution is not npu.current:
-            state = "preempted" if task.turns else "waiting"
-        elif npu.phase == YIELDING:
-            state = "checkpointing"
-        else:
-            state = "restoring" if npu.is_restoring(now) else "running"
-        return TaskRow(
-            self._dispatcher.unfinished.get(task, execution),
-            npu.index,
-            state,
-            float(tokens(task, now, self.config.period_cycles)),
-            npu.progress_cycles(task, now),
-            task.waited_cycles(now),
-        )

@@ -6,18 +6,29 @@ API, these names may change between releases.
 
 from npu_sim.config import MAX_NPUS, scheduler_label
 from npu_sim.hardware import PRESETS
-from npu_sim.importers.repository import load_model_file, load_versions, model_folders
+from npu_sim.importers.model_folder import LoadOptions
+from npu_sim.importers.repository import (
+    Repository,
+    check_no_cycle,
+    load_model_file,
+    load_versions,
+    missing_step,
+    model_folders,
+    open_repository,
+)
 from npu_sim.models.catalog import PAPER_CNNS, PAPER_MODELS, PAPER_RNNS, builtin_models
 from npu_sim.models.layers import MAX_DIMENSION
 from npu_sim.models.lengths import MAX_LENGTH, LengthProfile
 from npu_sim.models.model import Model, QueueConfig, QueuePolicy, TensorSpec
+from npu_sim.models.shapes import check_shapes, default_shapes, full_dims, output_shape
 from npu_sim.requests.draws import fill_lengths, random_stream
 from npu_sim.requests.pauses import Pause, format_pauses, parse_pauses
 from npu_sim.requests.priorities import PRIORITY_LEVELS, PRIORITY_NAMES, settle_priority
 from npu_sim.requests.result import NO_VALUE
 from npu_sim.scheduling.mechanisms import MECHANISMS
-from npu_sim.scheduling.policies.builtin import POLICIES, policy_class
+from npu_sim.scheduling.policies.builtin import POLICIES, POLICY_NAMES, policy_class
 from npu_sim.scheduling.policies.user import adopt_policy
+from npu_sim.scheduling.pool import pool_size
 from npu_sim.scheduling.routers import ROUTERS
 from npu_sim.timing.breakdown import breakdown
 from npu_sim.timing.costs import shared_costs
@@ -33,27 +44,38 @@ __all__ = [
     "PAPER_MODELS",
     "PAPER_RNNS",
     "POLICIES",
+    "POLICY_NAMES",
     "PREDICTORS",
     "PRESETS",
     "PRIORITY_LEVELS",
     "PRIORITY_NAMES",
     "ROUTERS",
     "LengthProfile",
+    "LoadOptions",
     "Model",
     "Pause",
     "QueueConfig",
     "QueuePolicy",
+    "Repository",
     "TensorSpec",
     "adopt_policy",
     "breakdown",
     "builtin_models",
+    "check_no_cycle",
+    "check_shapes",
+    "default_shapes",
     "fill_lengths",
     "format_pauses",
+    "full_dims",
     "load_model_file",
     "load_versions",
+    "missing_step",
     "model_folders",
+    "open_repository",
+    "output_shape",
     "parse_pauses",
     "policy_class",
+    "pool_size",
     "random_stream",
     "scheduler_label",
     "settle_priority",

@@ -14,7 +14,8 @@ from loadgen.traces.generate import Arrivals, generate_workload
 from loadgen.traces.sources import LocalModels
 from npu_sim import Engine, Hardware, SimConfig, load_hardware, load_models
 from npu_sim.importers.topology import read_topology
-from npu_sim.timing.costs import Costs, Work
+from npu_sim.timing.costs import Costs
+from npu_sim.timing.work import Work
 
 Request = tuple[Work, int, int]  # work, arrival cycle, priority
 

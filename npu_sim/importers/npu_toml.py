@@ -1,4 +1,4 @@
-"""Reads `npu.toml`, which gives a user's model its timing and its sequence lengths."""
+"""Reads `npu.toml`, as far as it gives a user's model its timing and its sequence lengths."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -16,7 +16,8 @@ from npu_sim.models.model import FixedLatency, Model, Network, TensorSpec
 
 MAX_LATENCY_MS = 10**8
 
-_TIMINGS = ("latency_ms", "like", "topology", "layers")
+TIMING_KEYS = ("latency_ms", "like", "topology", "layers")
+KEYS = (*TIMING_KEYS, "checkpoint_bytes", "lengths", "device", "responses", "inputs", "outputs")
 
 
 def read_npu_toml(
@@ -28,8 +29,8 @@ def read_npu_toml(
     """Files that it names must be inside `repository`. `otherwise` gives the timing where it gives none."""
     values = read_toml(path)
     with located(path):
-        require_known("key", values, [*_TIMINGS, "checkpoint_bytes", "lengths"])
-        if len(given := [key for key in _TIMINGS if key in values]) > 1:
+        require_known("key", values, KEYS)
+        if len(given := [key for key in TIMING_KEYS if key in values]) > 1:
             raise InputError(f"{' and '.join(given)} each give the timing. Keep one.")
         if "checkpoint_bytes" in values and given != ["latency_ms"]:
             raise InputError("checkpoint_bytes goes with latency_ms; layers give their own. Drop it.")
@@ -41,7 +42,7 @@ def read_npu_toml(
         model = _timed_model(values, name)
     model = model or (read_topology(named["topology"], name) if "topology" in named else otherwise())
     if model is None:
-        raise InputError(f"{path}: give the model's timing with one of {', '.join(_TIMINGS)}.")
+        raise InputError(f"{path}: give the model's timing with one of {', '.join(TIMING_KEYS)}.")
     if "lengths" not in named:
         return model
     if model.lengths is None:

@@ -1,15 +1,24 @@
 """A model: what clients send it, how it queues, and where its timing comes from."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import Any
 
+from npu_sim.errors import InputError
 from npu_sim.models.layers import Stage
 from npu_sim.models.lengths import MAX_LENGTH, LengthProfile
+from npu_sim.models.serving import InstanceCounts, OutputValues, SequenceConfig
 
 DEFAULT_MAX_BATCH_SIZE = 256
 MAX_LAYERS = 100_000
+MAX_ENSEMBLE_DEPTH = 16
+DATATYPE_NAMES = (
+    *("BOOL", "UINT8", "UINT16", "UINT32", "UINT64", "INT8", "INT16", "INT32", "INT64"),
+    *("FP16", "BF16", "FP32", "FP64", "BYTES"),
+)
 
 
 @dataclass(frozen=True)
@@ -22,6 +31,12 @@ class TensorSpec:
     optional: bool = False
     labels: tuple[str, ...] = ()
     sequence_axis: int | None = None  # the index in `dims` whose size is the sequence's length
+    ragged: bool = False  # requests can share a batch although this input's shapes differ
+    is_shape_tensor: bool = False
+    is_guessed: bool = False  # no file gives its type or dims
+    # For an output, what the user set: each size, or the name and axis of an input as sent; and its values.
+    shape_rule: tuple[int | tuple[str, int], ...] | None = None
+    values: OutputValues | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,6 +98,8 @@ class QueueConfig:
     size_is_per_level: bool = (
         True  # false where the model has no levels of its own, and so one queue in Triton
     )
+    has_own_levels: bool = False  # whether its configuration sets `priority_levels`
+    preserve_ordering: bool = False
 
     @property
     def delays_on_timeout(self) -> bool:
@@ -91,11 +108,28 @@ class QueueConfig:
 
 
 @dataclass(frozen=True, eq=False)
+class Step:
+    """One step of an ensemble. Each map goes from a tensor of the step's model to one of the ensemble."""
+
+    name: str  # its model's, made unique within the ensemble
+    model: Model
+    inputs: Mapping[str, str]
+    outputs: Mapping[str, str]
+
+
+@dataclass(frozen=True, eq=False)
+class Ensemble:
+    """Timing from other models. Each step comes after those that write its inputs."""
+
+    steps: tuple[Step, ...]
+
+
+@dataclass(frozen=True, eq=False)
 class Model:
     """One servable model. A `max_batch_size` of 0 means that its tensors have no batch axis."""
 
     name: str
-    timing: Network | FixedLatency
+    timing: Network | FixedLatency | Ensemble
     inputs: tuple[TensorSpec, ...] = (TensorSpec("INPUT", "FP32", (-1,)),)
     outputs: tuple[TensorSpec, ...] = (TensorSpec("OUTPUT", "FP32", (1,)),)
     max_batch_size: int = DEFAULT_MAX_BATCH_SIZE
@@ -105,12 +139,48 @@ class Model:
     notes: tuple[str, ...] = ()  # what the user should know about how its files were read
     version: int = 1
     triton_config: Mapping[str, Any] | None = None  # its config.pbtxt, as the JSON that Triton would serve
-    program: str = ""  # the name of what serves it; by default its queue's settings decide
+    program: str = ""  # the name of what serves it; by default its other settings decide
+    instances: InstanceCounts = field(default_factory=InstanceCounts)
+    on_host: bool = False  # it runs on instances of its own, off the NPU, under every policy
+    sequences: SequenceConfig | None = None
+    decoupled: bool = (
+        False  # it may give any number of responses to a request; so may an ensemble with such a step
+    )
+    responses: int | None = (
+        None  # a decoupled model's, unless a request says; by default its output length, or 1
+    )
+    as_triton: Model | None = None  # the model as Triton completes its configuration, if that differs
+    triton_refusal: str = ""  # why Triton would not load it
+    refusal_affects_readiness: bool = False  # whether Triton would then also report that it is not ready
+    has_version_folder: bool = False
+    tensor_advice: str = ""  # if its tensors were not declared: where they come from, and how to declare them
+
+    @property
+    def steps(self) -> tuple[Step, ...]:
+        """An ensemble's steps; none for any other model."""
+        return self.timing.steps if isinstance(self.timing, Ensemble) else ()
+
+    @property
+    def needs_sequence(self) -> bool:
+        """Whether a request must belong to a sequence, for this model or for one of its steps."""
+        if self.sequences is not None:
+            return not self.sequences.iterative
+        return any(step.model.needs_sequence for step in self.steps)
 
     @property
     def program_name(self) -> str:
         """Which of the engine's programs turns its requests into executions."""
         if self.program:
             return self.program
+        if isinstance(self.timing, Ensemble):
+            return "ensemble"
+        if self.sequences is not None:
+            return "sequence"
         batches = bool(self.queue.preferred_batch_sizes) and self.max_batch_size > 1
         return "batched" if batches or self.queue.delays_on_timeout else "single"
+
+    def under_triton(self) -> Model:
+        """The model that runs under the policy `triton`."""
+        if self.triton_refusal:
+            raise InputError(f"Triton would not load model '{self.name}': {self.triton_refusal}")
+        return self.as_triton or self

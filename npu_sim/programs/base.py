@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from functools import partial
 from weakref import WeakKeyDictionary
 
@@ -11,10 +11,11 @@ from npu_sim.models.model import Model
 from npu_sim.requests.job import Job, Status
 from npu_sim.requests.priorities import PRIORITY_LEVELS, settle_priority
 from npu_sim.scheduling.agenda import STEP, Agenda, Timer
-from npu_sim.scheduling.pool import Pool
+from npu_sim.scheduling.pool import Workers
 from npu_sim.scheduling.settings import Settings
 from npu_sim.scheduling.task import Task
-from npu_sim.timing.costs import Costs, Work
+from npu_sim.timing.costs import Costs
+from npu_sim.timing.work import Work
 
 
 class Program(ABC):
@@ -35,6 +36,10 @@ class Program(ABC):
     def cancel(self, job: Job, now: int) -> None:
         """Stop what is being done for an unfinished request, and end it as cancelled."""
 
+    def step_responded(self, job: Job, step: Job, now: int) -> None:
+        """A decoupled step that this program started for `job` has given a response."""
+        raise NotImplementedError("A program that starts decoupled steps must say what follows a response.")
+
     def step_ended(self, job: Job, step: Job, now: int) -> None:
         """A step that this program started for `job` has ended, whatever its status."""
         raise NotImplementedError("A program that starts steps must say what follows them.")
@@ -48,13 +53,17 @@ class Dispatcher:
         config: Settings,
         costs: Costs,
         agenda: Agenda,
-        shared_pool: Pool,
+        workers: Workers,
         programs: Mapping[str, Callable[[Dispatcher, Model], Program]],
+        on_step: Callable[[Job], None] | None,
+        on_response: Callable[[Job], None] | None,
     ) -> None:
+        self._on_step = on_step
+        self._on_response = on_response
         self.config = config
         self.costs = costs
         self.agenda = agenda
-        self.shared_pool = shared_pool
+        self.workers = workers
         self.task_count = 0
         self.unfinished: dict[Task, Job] = {}  # requests and steps, each by its own task
         self.ended: list[Job] = []  # requests that the engine has yet to hand back
@@ -78,32 +87,56 @@ class Dispatcher:
             weight = self._weight(PRIORITY_LEVELS[name], len(PRIORITY_LEVELS))
         else:
             weight = self._weight(level, queue.priority_levels)
+        if self.config.as_triton and not queue.has_own_levels:
+            level = queue.default_priority_level
         task = Task(self.task_count, work.model.name, level, weight, now, work.predicted_cycles, sla_cycles)
         self.task_count += 1
-        return Job(number, task, work, name)
+        return Job(number, task, work, priority, name)
 
     def submit(self, job: Job, now: int) -> None:
         """Hand a new job to its model's program."""
         self.unfinished[job.task] = job
         self.program(job.work.model).submit(job, now)
 
-    def start_step(self, job: Job, work: Work, now: int) -> Job:
-        """Start `work` as a step of a request. The request's program is told when it has ended."""
-        step = self.new_job(job.id, work, now, job.priority_name, 0)
-        step.parent, step.timeout_cycles = job, job.timeout_cycles
+    def cancel(self, job: Job, now: int) -> None:
+        """End a request or a step as cancelled, unless it has ended."""
+        if job.status == "pending":
+            self.program(job.work.model).cancel(job, now)
+
+    def start_step(self, job: Job, work: Work, now: int, name: str = "", shape_key: Hashable = None) -> Job:
+        """Start `work` as a step of a request, with its priority, deadline, time-out and sequence."""
+        left_cycles = job.arrival_cycle + job.target_cycles(self.config.sla_factor) - now
+        step = self.new_job(job.id, work, now, job.asked_priority, max(left_cycles, 1))
+        step.parent, step.step_name, step.shape_key = job, name, shape_key
+        step.timeout_cycles, step.sequence = job.timeout_cycles, job.sequence
+        job.steps.append(step)
         self.submit(step, now)
         return step
+
+    def respond(self, job: Job, now: int) -> None:
+        """A decoupled request or step gives its next response."""
+        job.responses_sent += 1
+        job.first_response_cycle = min(job.first_response_cycle, now)
+        if job.parent is not None:
+            self._tell_later(self.program(job.parent.work.model).step_responded, job.parent, job, now)
+        elif self._on_response is not None:
+            self._on_response(job)
 
     def end(self, job: Job, status: Status, now: int, reason: str = "") -> None:
         """A request or a step has ended."""
         job.status, job.finish_cycle, job.reason = status, now, reason
         del self.unfinished[job.task]
-        if job.parent is None:
+        parent, job.parent = job.parent, None
+        if parent is None:
             self.ended.append(job)
-        else:
-            # Not at once: the next step must find the pools as all of this cycle's completions leave them.
-            follow = partial(self.program(job.parent.work.model).step_ended, job.parent, job)
-            self.agenda.set(Timer(STEP, follow), now)
+            return
+        if self._on_step is not None:
+            self._on_step(job)
+        self._tell_later(self.program(parent.work.model).step_ended, parent, job, now)
+
+    def _tell_later(self, tell: Callable[[Job, Job, int], None], job: Job, step: Job, now: int) -> None:
+        """Not at once: the next step must find the pools as all of this cycle's completions leave them."""
+        self.agenda.set(Timer(STEP, partial(tell, job, step)), now)
 
     def _weight(self, level: int, levels: int) -> float:
         if levels not in self._level_weights:

@@ -2,16 +2,17 @@
 
 Requests of one shape wait in a *lane*, in order of priority, then of arrival. The station sees only the batch
 that the lane would send now, as one execution. That batch is formed again whenever the lane changes, so it keeps
-growing while the workers are busy, and it is sealed when it starts.
+growing while the workers are busy, and it is sealed when it starts. Under `triton` all shapes share one lane,
+so a request of another shape cuts a batch short.
 """
 
 from collections import Counter
 from collections.abc import Hashable
 from functools import partial
 
-from npu_sim.models.model import Model
+from npu_sim.models.model import Model, QueueConfig
 from npu_sim.programs.base import Dispatcher
-from npu_sim.programs.queued import ModelQueue, QueuedProgram
+from npu_sim.programs.queued import ModelQueue, OnEnd, QueuedProgram
 from npu_sim.requests.job import Job
 from npu_sim.scheduling.agenda import ALARM, Timer
 from npu_sim.scheduling.execution import Execution, Owner
@@ -24,16 +25,17 @@ from npu_sim.timing.costs import Costs
 class BatchedProgram(QueuedProgram):
     """Serves a model with `dynamic_batching`."""
 
-    def new_queue(self, model: Model, station: Station) -> ModelQueue:
-        return _BatchingQueue(self.dispatcher, model, station)
+    def new_queue(self, model: Model, station: Station, on_end: OnEnd) -> ModelQueue:
+        return BatchingQueue(self.dispatcher, model, model.queue, station, on_end)
 
 
 class _Lane:
-    """The waiting requests of one shape. A sample is one item along a request's batch axis."""
+    """The requests that wait for one batch. A sample is one item along a request's batch axis."""
 
     def __init__(self, sample_cycles: int) -> None:
         self.sample_cycles = sample_cycles  # what one sample adds to a full batch, by the estimate
         self.level_samples: Counter[int] = Counter()
+        self.joined_cycles: dict[Job, int] = {}
         self.offered: Execution | None = None  # the batch that the station holds
         self.delay: Timer | None = None
         self.held_cycles = 0  # the estimated work behind that batch
@@ -43,58 +45,58 @@ class _Lane:
     def __len__(self) -> int:
         return len(self._jobs)
 
-    def add(self, job: Job) -> None:
+    def add(self, job: Job, now: int) -> None:
         self._jobs[job.task] = job
-        self._order.put(job.task, (job.priority, False))
+        self.joined_cycles[job] = now
+        self._order.put(job.task, (job.priority, False, now))
         self.level_samples[job.priority] += job.work.batch
 
     def send_back(self, job: Job) -> None:
         """Move a request behind those of its level that have not timed out."""
-        self._order.put(job.task, (job.priority, True))
+        self._order.put(job.task, (job.priority, True, self.joined_cycles[job]))
 
     def remove(self, job: Job) -> None:
-        del self._jobs[job.task]
+        del self._jobs[job.task], self.joined_cycles[job]
         self._order.discard(job.task)
         self.level_samples[job.priority] -= job.work.batch
 
     def head(self, max_size: int) -> list[Job]:
-        """The first requests, as many as fit in one batch, and at least one."""
+        """The first requests, as many as fit in one batch, and at least one. Another shape ends the batch."""
         jobs: list[Job] = []
         size = 0
         for task in self._order.in_order():
             job = self._jobs[task]
             size += job.work.batch
-            if jobs and size > max_size:
+            if jobs and (size > max_size or _shape(job) != _shape(jobs[0])):
                 break
             jobs.append(job)
         return jobs
 
 
-class _BatchingQueue(ModelQueue):
-    """With no preferred sizes it sends one request at a time, which is how DELAY keeps its order."""
+class BatchingQueue(ModelQueue):
+    """A model's batcher at one station.
 
-    def __init__(self, dispatcher: Dispatcher, model: Model, station: Station) -> None:
-        super().__init__(dispatcher, model.queue, station)
-        self._preferred_sizes = model.queue.preferred_batch_sizes
+    With no preferred sizes it sends one request at a time, which is how DELAY keeps its order.
+    """
+
+    def __init__(
+        self, dispatcher: Dispatcher, model: Model, config: QueueConfig, station: Station, on_end: OnEnd
+    ) -> None:
+        super().__init__(dispatcher, config, station, on_end)
+        self._preferred_sizes = config.preferred_batch_sizes
         self._max_size = model.max_batch_size if self._preferred_sizes else 0
-        self._delay_cycles = self._microseconds(model.queue.max_queue_delay_us)
+        self._delay_cycles = self._microseconds(config.max_queue_delay_us)
         self._lanes: dict[Hashable, _Lane] = {}
-        self._members: dict[Execution, list[Job]] = {}
 
     def started(self, execution: Execution, now: int) -> None:
         members = self._members[execution]
         key = self._lane_key(members[0])
         for job in members:
-            self._leave_lane(job)
-            job.execution, job.batch, job.start_cycle = execution, execution, now
+            job.batch = execution
+            self._lanes[key].remove(job)
+        super().started(execution, now)
         self._lanes[key].offered = None
         self._form(key, now)
-
-    def finished(self, execution: Execution, now: int) -> None:
-        members = self._members.pop(execution)
-        members[0].leads_batch = True
-        for job in members:
-            self._end(job, "ok", now)
 
     def _enqueue(self, job: Job, now: int) -> None:
         key = self._lane_key(job)
@@ -102,12 +104,13 @@ class _BatchingQueue(ModelQueue):
             size = max(self._max_size, 1)
             self._lanes[key] = _Lane(self._estimate_cycles(job, size) // size)
         job.leads_batch = False
-        self._lanes[key].add(job)
+        self._lanes[key].add(job, now)
         self._form(key, now)
 
     def _withdraw(self, job: Job, now: int) -> None:
         if job.batch is None:
-            self._leave_lane(job)
+            self._stop_watching(job)
+            self._lanes[self._lane_key(job)].remove(job)
             self._form(self._lane_key(job), now)
             return
         # A batch that has started runs on for the others in it.
@@ -115,13 +118,8 @@ class _BatchingQueue(ModelQueue):
         if not self._members[job.batch]:
             self._drop(job.batch, now)
 
-    def _about_to_start(self, size: int) -> list[Job]:
-        """Known only if the worker has nothing but one new batch to choose from."""
-        choices = self._station.choices()
-        if len(choices) != 1:
-            return []
-        [only] = choices
-        return [] if only.task.turns else self._members.get(only, [])
+    def _execution_count(self, requests: int) -> int:
+        return 1
 
     def _predicted_latency_cycles(self, job: Job, now: int) -> int:
         """The lane's full batches are ahead of a request, but the batch that it would join is not."""
@@ -145,15 +143,11 @@ class _BatchingQueue(ModelQueue):
             super()._expire(job, now)
 
     def _lane_key(self, job: Job) -> Hashable:
-        return (job.work.input_length, job.shape_key) if self._max_size > 1 else None
+        return _shape(job) if self._max_size > 1 and not self._dispatcher.config.as_triton else None
 
     def _estimate_cycles(self, job: Job, size: int) -> int:
         """The estimate for a batch of `size` samples of this request's shape."""
         return self._dispatcher.costs.work(job.work.model, size, job.work.input_length).predicted_cycles
-
-    def _leave_lane(self, job: Job) -> None:
-        self._stop_watching(job)
-        self._lanes[self._lane_key(job)].remove(job)
 
     def _form(self, key: Hashable, now: int) -> None:
         """Bring a lane's batch, and the timer that would release one, up to date."""
@@ -177,7 +171,7 @@ class _BatchingQueue(ModelQueue):
         preferred = self._preferred(head)
         if len(preferred) == len(head):
             return head, now
-        due_cycle = min(job.arrival_cycle for job in head) + self._delay_cycles
+        due_cycle = min(lane.joined_cycles[job] for job in head) + self._delay_cycles
         is_due = due_cycle <= now
         # Triton gives up on preferred sizes once a delay has run out, but not where there is no delay.
         if is_due and self._delay_cycles:
@@ -207,17 +201,14 @@ class _BatchingQueue(ModelQueue):
             self._members[lane.offered] = members
             self._station.offer(lane.offered, now)
 
-    def _drop(self, execution: Execution, now: int) -> None:
-        del self._members[execution]
-        self._station.withdraw(execution, now)
-
 
 def batch_of(members: list[Job], costs: Costs, owner: Owner) -> Execution:
     """One execution: as old as its oldest request, as urgent as its most urgent, as long as its longest."""
     oldest, urgent = min(members), max(members, key=lambda job: job.weight)
     input_length = max(job.work.input_length for job in members)
     output_length = max(job.work.output_length for job in members)
-    work = costs.work(oldest.work.model, _samples(members), input_length, output_length)
+    size = max(_samples(members), 1 + max(job.batch_place for job in members))  # empty slots are filled
+    work = costs.work(oldest.work.model, size, input_length, output_length)
     deadline_cycles = [job.arrival_cycle + job.sla_cycles for job in members if job.sla_cycles]
     sla_cycles = min(deadline_cycles) - oldest.arrival_cycle if deadline_cycles else 0
     task = Task(
@@ -230,6 +221,13 @@ def batch_of(members: list[Job], costs: Costs, owner: Owner) -> Execution:
         sla_cycles,
     )
     return Execution(task, work, urgent.priority_name, owner)
+
+
+def _shape(job: Job) -> Hashable:
+    """Equal for requests that can share a batch. A ragged one is timed at its longest."""
+    inputs = job.work.model.inputs
+    is_ragged = any(spec.ragged and spec.sequence_axis is not None for spec in inputs)
+    return 0 if is_ragged else job.work.input_length, job.shape_key
 
 
 def _samples(jobs: list[Job]) -> int:

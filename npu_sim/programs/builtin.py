@@ -2,9 +2,13 @@
 
 from npu_sim.programs.base import Program
 from npu_sim.programs.batched import BatchedProgram
+from npu_sim.programs.ensemble import EnsembleProgram
+from npu_sim.programs.sequence import SequenceProgram
 from npu_sim.programs.single import SingleProgram
 
 PROGRAMS: dict[str, type[Program]] = {
     "single": SingleProgram,
     "batched": BatchedProgram,
+    "ensemble": EnsembleProgram,
+    "sequence": SequenceProgram,
 }

@@ -1,30 +1,39 @@
 """What the programs that queue requests share: routing, admission control and Triton's queue policy."""
 
 from abc import abstractmethod
-from collections import Counter
+from collections import Counter, OrderedDict
+from collections.abc import Callable
 from functools import partial
 
 from npu_sim.models.model import Model, QueueConfig, QueuePolicy
 from npu_sim.programs.base import Dispatcher, Program
+from npu_sim.programs.streaming import ResponseStream
 from npu_sim.requests.job import Job, Status
 from npu_sim.scheduling.agenda import ALARM, Timer
-from npu_sim.scheduling.execution import Owner
+from npu_sim.scheduling.execution import Execution, Owner
 from npu_sim.scheduling.station import Station
+
+OnEnd = Callable[[Job, Status, int, str], None]
+"""Told of a request that leaves a queue for good: its status, the cycle, and any reason."""
 
 
 class ModelQueue(Owner):
     """One model's requests at one station. Size limits and time-outs apply until a request first runs."""
 
-    def __init__(self, dispatcher: Dispatcher, config: QueueConfig, station: Station) -> None:
+    def __init__(self, dispatcher: Dispatcher, config: QueueConfig, station: Station, on_end: OnEnd) -> None:
+        self._on_end = on_end
         self._dispatcher = dispatcher
         self._config = config
         self._station = station
         self._unstarted: dict[Job, Timer | None] = {}  # each with its time-out, if it has one
         self._level_sizes: Counter[int] = Counter()
+        self._members: dict[Execution, list[Job]] = {}  # the requests of each execution that the station has
+        self._streams: dict[Job, ResponseStream] = {}
 
     def submit(self, job: Job, now: int) -> None:
         """Queue a request, or reject it."""
         self._station.unfinished += 1
+        job.npu = self._station.index
         if self._dispatcher.config.admission_control and self._would_be_late(job, now):
             self._end(job, "rejected", now, "Rejected by admission control: predicted to miss its SLA")
         elif self._is_full(job):
@@ -38,6 +47,27 @@ class ModelQueue(Owner):
         self._withdraw(job, now)
         self._end(job, "cancelled", now, "Request was cancelled")
 
+    def started(self, execution: Execution, now: int) -> None:
+        for job in self._members[execution]:
+            self._stop_watching(job)
+            job.execution, job.start_cycle = execution, now
+            job.npu, job.instance = execution.npu, execution.instance
+            if job.work.model.decoupled:
+                self._streams[job] = ResponseStream(self._dispatcher, job, execution, self._station)
+                self._streams[job].follow(now)
+
+    def resumed(self, execution: Execution, now: int) -> None:
+        for job in self._members[execution]:
+            if job in self._streams:
+                self._streams[job].follow(now)
+
+    def finished(self, execution: Execution, now: int) -> None:
+        members = self._members.pop(execution)
+        members[0].leads_batch = True
+        for job in members:
+            job.done_cycle = now
+            self._end(job, "ok", now)
+
     @abstractmethod
     def _enqueue(self, job: Job, now: int) -> None:
         """See that an accepted request gets an execution."""
@@ -47,13 +77,16 @@ class ModelQueue(Owner):
         """Take a request out of its execution, or out of the wait for one."""
 
     @abstractmethod
-    def _about_to_start(self, size: int) -> list[Job]:
-        """The requests that an idle worker is sure to take at this very cycle, of `size` that are counted."""
+    def _execution_count(self, requests: int) -> int:
+        """How many executions the station holds for so many waiting requests."""
 
     def _predicted_latency_cycles(self, job: Job, now: int) -> int:
         return self._station.ahead_cycles(job.task, now) + job.estimate_cycles
 
     def _would_be_late(self, job: Job, now: int) -> bool:
+        """Admission control judges whole requests only: never a step, nor a part of a sequence."""
+        if job.parent is not None or job.work.model.sequences is not None:
+            return False
         return self._predicted_latency_cycles(job, now) > job.target_cycles(
             self._dispatcher.config.sla_factor
         )
@@ -64,10 +97,12 @@ class ModelQueue(Owner):
             return False
         per_level = self._config.size_is_per_level
         size = self._level_sizes[job.priority] if per_level else len(self._unstarted)
-        leaving = [
-            each for each in self._about_to_start(size) if each.priority == job.priority or not per_level
-        ]
-        return size - len(leaving) >= max_size
+        # Those that an idle worker is about to take are not waiting.
+        for execution in self._station.sure_to_start(self._execution_count(size)):
+            for each in self._members.get(execution, ()):
+                if each in self._unstarted and (each.priority == job.priority or not per_level):
+                    size -= 1
+        return size >= max_size
 
     def _policy(self, job: Job) -> QueuePolicy:
         return self._config.level_policies.get(job.priority, self._config.default_policy)
@@ -104,27 +139,61 @@ class ModelQueue(Owner):
 
     def _end(self, job: Job, status: Status, now: int, reason: str = "") -> None:
         self._station.unfinished -= 1
-        self._dispatcher.end(job, status, now, reason)
+        if job in self._streams:
+            self._streams.pop(job).close(now, succeeded=status == "ok")
+        self._on_end(job, status, now, reason)
+
+    def _drop(self, execution: Execution, now: int) -> None:
+        del self._members[execution]
+        self._station.withdraw(execution, now)
 
 
 class QueuedProgram(Program):
-    """Routes each request to a station of the model's pool, where the model has a queue of its own."""
+    """Routes each request to a station of the model's pool, where the model has a queue of its own.
+
+    With `preserve_ordering` a success is held until every earlier request has ended. Executions are not held.
+    """
 
     def __init__(self, dispatcher: Dispatcher, model: Model) -> None:
         super().__init__(dispatcher, model)
-        self._pool = dispatcher.shared_pool
-        self._queues: dict[Station | None, ModelQueue] = {}
+        self._pool = dispatcher.workers.pool_for(model)
+        self._preserves_ordering = model.queue.preserve_ordering
+        self._queues: dict[Station, ModelQueue] = {}
+        self._queue_of: dict[Job, ModelQueue] = {}
+        self._unanswered: OrderedDict[Job, None] = OrderedDict()
 
     @abstractmethod
-    def new_queue(self, model: Model, station: Station) -> ModelQueue:
+    def new_queue(self, model: Model, station: Station, on_end: OnEnd) -> ModelQueue:
         """The model's queue at a station that has not had one."""
 
     def submit(self, job: Job, now: int) -> None:
         station = self._pool.route(job.task)
-        job.station, job.npu = station, station.index
         if station not in self._queues:
-            self._queues[station] = self.new_queue(job.work.model, station)
+            self._queues[station] = self.new_queue(job.work.model, station, self._left_queue)
+        self._queue_of[job] = self._queues[station]
+        if self._preserves_ordering:
+            self._unanswered[job] = None
         self._queues[station].submit(job, now)
 
     def cancel(self, job: Job, now: int) -> None:
-        self._queues[job.station].cancel(job, now)
+        if job in self._queue_of:
+            self._queue_of[job].cancel(job, now)
+        else:
+            self._answer(job, "cancelled", now, "Request was cancelled")
+
+    def _left_queue(self, job: Job, status: Status, now: int, reason: str) -> None:
+        del self._queue_of[job]
+        if not self._preserves_ordering:
+            self.dispatcher.end(job, status, now, reason)
+            return
+        if status != "ok":
+            self._answer(job, status, now, reason)
+        while self._unanswered:
+            first = next(iter(self._unanswered))
+            if first in self._queue_of:
+                return
+            self._answer(first, "ok", now, "")
+
+    def _answer(self, job: Job, status: Status, now: int, reason: str) -> None:
+        del self._unanswered[job]
+        self.dispatcher.end(job, status, now, reason)

@@ -5,12 +5,12 @@ from __future__ import annotations
 from collections.abc import Hashable
 from typing import Any, Literal
 
-from npu_sim.scheduling.execution import Execution
-from npu_sim.scheduling.station import Station
+from npu_sim.requests.request import NO_SEQUENCE
+from npu_sim.scheduling.execution import NOWHERE, Execution
 from npu_sim.scheduling.task import NEVER, Task, Turn
-from npu_sim.timing.costs import Work
+from npu_sim.timing.work import Work
 
-Status = Literal["pending", "ok", "rejected", "timeout", "cancelled"]
+Status = Literal["pending", "ok", "rejected", "timeout", "cancelled", "error"]
 
 
 class Job:
@@ -20,46 +20,64 @@ class Job:
     """
 
     __slots__ = (
+        "asked_priority",
         "batch",
+        "batch_place",
+        "done_cycle",
         "execution",
         "finish_cycle",
+        "first_response_cycle",
         "id",
+        "instance",
         "leads_batch",
         "npu",
         "parent",
         "priority_name",
         "reason",
+        "responses_sent",
+        "sequence",
         "shape_key",
         "sla_ns",
         "start_cycle",
-        "station",
         "status",
+        "step_name",
+        "steps",
         "tag",
         "task",
         "timeout_cycles",
         "work",
     )
 
-    def __init__(self, number: int, task: Task, work: Work, priority_name: str) -> None:
+    def __init__(
+        self, number: int, task: Task, work: Work, asked_priority: int | str, priority_name: str
+    ) -> None:
         self.id = number
         self.task = task  # the request as a policy would see it, if it ran alone
         self.work = work
+        self.asked_priority = asked_priority  # which each step settles by its own levels
         self.priority_name = priority_name
         self.sla_ns = 0  # its own target as it was given, before rounding to cycles
         self.timeout_cycles = 0
         self.shape_key: Hashable = None
         self.tag: Any = None
-        self.parent: Job | None = None  # the request of which it is a step
+        self.sequence = NO_SEQUENCE
+        self.parent: Job | None = None  # the request of which it is a step, until it ends
+        self.step_name = ""
+        self.steps: list[Job] = []
 
         self.status: Status = "pending"
         self.reason = ""  # why it did not succeed
-        self.station: Station | None = None
-        self.npu = 0
+        self.npu: int = NOWHERE
+        self.instance: int = NOWHERE
+        self.batch_place = 0  # where its sequence's slot puts it in a batch
         self.execution: Execution | None = None  # the one that serves it, once that is settled
         self.batch: Execution | None = None  # the same, if it went through a batcher
         self.leads_batch = True  # true for one successful request of each execution
         self.start_cycle: int = NEVER
+        self.done_cycle: int = NEVER  # when its execution ended; a reply that keeps its order may be later
         self.finish_cycle: int = NEVER
+        self.responses_sent = 0  # counted only for a decoupled model
+        self.first_response_cycle: int = NEVER
 
     def __lt__(self, other: Job) -> bool:
         return self.task.id < other.task.id

@@ -1,9 +1,21 @@
 """A request: what a client asked, whichever way it came."""
 
-from collections.abc import Hashable
+from collections.abc import Collection, Hashable
 from typing import Any, NamedTuple
 
 from npu_sim.models.model import Model
+from npu_sim.models.shapes import Shapes
+
+
+class SequenceMark(NamedTuple):
+    """A request's place in a sequence. An id of 0 or "" is none, and 1 and "1" are different sequences."""
+
+    id: int | str = 0
+    start: bool = False
+    end: bool = False
+
+
+NO_SEQUENCE = SequenceMark()
 
 
 class Request(NamedTuple):
@@ -14,8 +26,13 @@ class Request(NamedTuple):
     priority: int | str = 0  # a level, or high, medium or low; by default the model's default level
     batch: int = 1
     input_length: int = 0  # by default drawn from the model's profile, as is the next
-    output_length: int = 0
+    output_length: int = 0  # for a decoupled model, also its number of responses
     sla_ns: int = 0  # by default the SLA factor times its isolated time
     timeout_ns: int = 0  # the longest wait to start; by default the model's
     shape_key: Hashable = None  # requests are batched together only if theirs are equal
     tag: Any = None  # the caller's own; it comes back on the job
+    sequence: SequenceMark = NO_SEQUENCE  # a model without sequences ignores it
+    shapes: Shapes | None = None  # of its inputs, if they are known; they then give the `shape_key`
+    outputs: Collection[str] | None = (
+        None  # an ensemble skips the steps that feed none of these; by default all
+    )

@@ -1,5 +1,6 @@
 """A result: what is reported of a request. Replies, run folders and monitoring all read this one form."""
 
+from collections.abc import Iterator
 from typing import Final, NamedTuple
 
 from npu_sim.hardware import Hardware
@@ -36,8 +37,25 @@ class Result(NamedTuple):
 
     # The execution that served it.
     batch_size: int = NO_VALUE  # only if it went through a batcher
-    compute_ns: int = NO_VALUE  # the execution's isolated time
+    compute_ns: int = NO_VALUE  # the execution's isolated time; for an ensemble, the sum over its steps
     leads_batch: bool = False  # true for one successful request of each execution
+    instance: int = NO_VALUE  # of its model's own; `npu` is then NO_VALUE if that is on the host
+    held_ns: int = 0  # from the execution's end to the reply, which waited for earlier ones
+
+    # For a decoupled model. Any other has one response, at its end.
+    responses: int = NO_VALUE
+    first_response_ns: int = NO_VALUE
+
+    # For an ensemble: the steps that had ended by its end, in the order that they started. Nested ones are flat.
+    steps: "tuple[StepResult, ...]" = ()
+
+
+class StepResult(NamedTuple):
+    """One run of a step. A nested step's name is a path, such as `outer/inner`."""
+
+    name: str
+    arrival_ns: int  # from the arrival of the request
+    result: Result
 
 
 def result_of(job: Job, hardware: Hardware) -> Result:
@@ -46,12 +64,24 @@ def result_of(job: Job, hardware: Hardware) -> Result:
     ended, succeeded = job.finish_cycle != NEVER, job.status == "ok"
     elapsed_ns = to_ns(job.finish_cycle - arrival_cycle) if ended else NO_VALUE
     isolated_ns = to_ns(work.isolated_cycles)
+    steps = tuple(_steps(job, job, "", hardware)) if job.steps else ()
+    if steps:
+        compute_ns = sum(step.result.compute_ns for step in steps)
+        preemptions = sum(max(step.result.preemptions, 0) for step in steps)
+    else:
+        compute_ns = isolated_ns if job.batch is None else to_ns(job.batch.work.isolated_cycles)
+        preemptions = job.preemptions
+    if work.model.decoupled:
+        responses = job.responses_sent
+        first_response_ns = to_ns(job.first_response_cycle - arrival_cycle) if responses else NO_VALUE
+    else:
+        responses, first_response_ns = (1, elapsed_ns) if succeeded else (0, NO_VALUE)
     return Result(
         status=job.status,
         npu=job.npu if succeeded else NO_VALUE,
         latency_ns=elapsed_ns if succeeded else NO_VALUE,
         queue_ns=elapsed_ns if job.start_cycle == NEVER else to_ns(job.start_cycle - arrival_cycle),
-        preemptions=job.preemptions if succeeded else NO_VALUE,
+        preemptions=preemptions if succeeded else NO_VALUE,
         pauses=format_pauses(_pauses(job, hardware)) if succeeded and job.turns else "",
         isolated_ns=isolated_ns,
         predicted_ns=to_ns(work.predicted_cycles),
@@ -66,9 +96,24 @@ def result_of(job: Job, hardware: Hardware) -> Result:
         output_length=work.output_length,
         sla_ns=job.sla_ns,
         batch_size=NO_VALUE if job.batch is None else job.batch.work.batch,
-        compute_ns=isolated_ns if job.batch is None else to_ns(job.batch.work.isolated_cycles),
+        compute_ns=compute_ns,
         leads_batch=job.leads_batch,
+        instance=job.instance if succeeded else NO_VALUE,
+        held_ns=to_ns(job.finish_cycle - job.done_cycle) if succeeded and job.done_cycle != NEVER else 0,
+        responses=responses,
+        first_response_ns=first_response_ns,
+        steps=steps,
     )
+
+
+def _steps(request: Job, job: Job, prefix: str, hardware: Hardware) -> Iterator[StepResult]:
+    for step in job.steps:
+        name = prefix + (step.step_name or step.model)
+        if step.steps:
+            yield from _steps(request, step, f"{name}/", hardware)
+        elif step.finish_cycle <= request.finish_cycle and step.finish_cycle != NEVER:
+            arrival_ns = hardware.cycles_to_ns(step.arrival_cycle - request.arrival_cycle)
+            yield StepResult(name, arrival_ns, result_of(step, hardware))
 
 
 def _pauses(job: Job, hardware: Hardware) -> list[Pause]:

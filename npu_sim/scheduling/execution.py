@@ -4,10 +4,13 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Final, NamedTuple
 
 from npu_sim.scheduling.task import NEVER, Task, Turn
-from npu_sim.timing.costs import Work
+from npu_sim.timing.work import Work
+
+NOWHERE: Final = -1
+"""The NPU of work on the host, and the instance of work that an NPU's own scheduler runs."""
 
 
 class Span(NamedTuple):
@@ -23,6 +26,7 @@ class Span(NamedTuple):
     priority_name: str
     model: str
     task_id: int
+    instance: int
 
 
 class Owner(ABC):
@@ -33,6 +37,10 @@ class Owner(ABC):
         """It runs for the first time."""
 
     @abstractmethod
+    def resumed(self, execution: Execution, now: int) -> None:
+        """It has a worker again, after a preemption."""
+
+    @abstractmethod
     def finished(self, execution: Execution, now: int) -> None:
         """It has run to its end."""
 
@@ -40,7 +48,17 @@ class Owner(ABC):
 class Execution:
     """The true work behind a task. A policy is given only `task`, which has no way back to this."""
 
-    __slots__ = ("context_bytes", "has_worker", "owner", "priority_name", "recalled_cycle", "task", "work")
+    __slots__ = (
+        "context_bytes",
+        "has_worker",
+        "instance",
+        "npu",
+        "owner",
+        "priority_name",
+        "recalled_cycle",
+        "task",
+        "work",
+    )
 
     def __init__(self, task: Task, work: Work, priority_name: str, owner: Owner) -> None:
         self.task = task
@@ -48,6 +66,8 @@ class Execution:
         self.priority_name = priority_name
         self.owner = owner
         self.has_worker = False
+        self.npu: int = NOWHERE  # where it ran
+        self.instance: int = NOWHERE
         self.recalled_cycle: int = NEVER  # when it last got a worker
         self.context_bytes = 0  # saved by a checkpoint, and not yet read back
 
@@ -63,7 +83,7 @@ class Execution:
     def priority(self) -> int:
         return self.task.priority
 
-    def spans(self, npu: int, until_cycle: int) -> Iterator[Span]:
+    def spans(self, until_cycle: int) -> Iterator[Span]:
         """Its latest turn on a worker, up to `until_cycle`."""
         task = self.task
         if task.turns and task.began_cycle == NEVER:
@@ -77,4 +97,13 @@ class Execution:
         ):
             end_cycle = min(end_cycle, until_cycle)
             if start_cycle < end_cycle:
-                yield Span(start_cycle, end_cycle, kind, npu, self.priority_name, task.model, task.id)
+                yield Span(
+                    start_cycle,
+                    end_cycle,
+                    kind,
+                    self.npu,
+                    self.priority_name,
+                    task.model,
+                    task.id,
+                    self.instance,
+                )

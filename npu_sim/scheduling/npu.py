@@ -10,11 +10,13 @@ interrupts either transfer; the choice is made again when it ends. The NPU has t
 end of the present phase, and its next decision.
 """
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable
+from itertools import islice
 from typing import Final
 
 from npu_sim.scheduling.agenda import COMPLETION, DECISION, Agenda, Timer
 from npu_sim.scheduling.contexts import ContextStore, Usage
+from npu_sim.scheduling.device import Device
 from npu_sim.scheduling.execution import Execution, Span
 from npu_sim.scheduling.mechanisms import MECHANISMS
 from npu_sim.scheduling.policies.base import Policy
@@ -43,6 +45,7 @@ class Npu(Station):
     ) -> None:
         super().__init__(index)
         self.policy = policy
+        self.device = Device()
         self.usage = Usage()
         self.phase: int = IDLE
         self.current: Execution | None = None
@@ -56,7 +59,6 @@ class Npu(Station):
         self._phase_end = Timer(COMPLETION, self._end_phase)
         self._decision = Timer(DECISION, self._decide)
         self._resumed_progress_cycles = 0  # the current task's progress when its turn began
-        self._stalled_until_cycle = 0
 
     def offer(self, execution: Execution, now: int) -> None:
         task = execution.task
@@ -73,7 +75,7 @@ class Npu(Station):
             if self.is_restoring(now):
                 self._enter(YIELDING, task.began_cycle)
             elif self.phase == RUNNING:
-                self.usage.executed_cycles += self._unstalled(now) - task.began_cycle
+                self.usage.executed_cycles += self.device.unstalled(now) - task.began_cycle
                 self.phase = IDLE
                 self._agenda.clear(self._phase_end)
             self._release(execution, now)
@@ -83,28 +85,37 @@ class Npu(Station):
         self._contexts.drop(execution)
         self._agenda.set(self._decision, now)
 
-    def stall(self, now: int, duration_cycles: int) -> None:
-        """Everything on the NPU happens later by the part of this stall that no earlier one covers."""
-        shift_cycles = max(now + duration_cycles - self._unstalled(now), 0)
-        self._stalled_until_cycle = max(self._stalled_until_cycle, now + duration_cycles)
+    def delay(self, cycles: int) -> None:
+        """Its device has stalled, so everything on it happens later."""
         if self.phase != IDLE:
-            self._agenda.set(self._phase_end, self._phase_end.cycle + shift_cycles)
+            self._agenda.set(self._phase_end, self._phase_end.cycle + cycles)
         if self.current is not None and self.phase == RUNNING:
-            self.current.task.began_cycle += shift_cycles
+            self.current.task.began_cycle += cycles
 
-    def choices(self) -> Collection[Execution]:
-        return self.waiting.values() if self.phase == IDLE else ()
+    def sure_to_start(self, alike: int) -> list[Execution]:
+        """Known only if the policy has nothing else to choose from."""
+        if self.phase != IDLE or len(self.waiting) != alike:
+            return []
+        return list(islice(self.waiting.values(), 1))
+
+    def cycle_of_progress(self, execution: Execution, progress_cycles: int) -> int:
+        task = execution.task
+        if execution is self.current and self.phase == RUNNING:
+            return task.began_cycle + progress_cycles - self._resumed_progress_cycles
+        if task.turns and progress_cycles <= task.executed_cycles:  # within the tile that it was let finish
+            return task.turns[-1].stopped_cycle - (task.executed_cycles - progress_cycles)
+        return NEVER
 
     def is_restoring(self, now: int) -> bool:
         """Whether the current task is still reading its context back."""
         if self.current is None or self.phase != RUNNING:
             return False
-        return self._unstalled(now) < self.current.task.began_cycle
+        return self.device.unstalled(now) < self.current.task.began_cycle
 
     def progress_cycles(self, task: Task, now: int) -> int:
         """A task's progress at this moment; its own `executed_cycles` is brought up to date for decisions."""
         if self.current is not None and task is self.current.task and self.phase == RUNNING:
-            return self._resumed_progress_cycles + max(self._unstalled(now) - task.began_cycle, 0)
+            return self._resumed_progress_cycles + max(self.device.unstalled(now) - task.began_cycle, 0)
         return task.executed_cycles
 
     def backlog_cycles(self, now: int) -> int:
@@ -133,8 +144,8 @@ class Npu(Station):
         if self.phase == IDLE:
             return counted_cycles
         if self.phase == RUNNING and self.current is not None:
-            return counted_cycles + self._unstalled(now) - self.current.task.began_cycle
-        return counted_cycles - (self._phase_end.cycle - self._unstalled(now))
+            return counted_cycles + self.device.unstalled(now) - self.current.task.began_cycle
+        return counted_cycles - (self._phase_end.cycle - self.device.unstalled(now))
 
     def _waiting_ahead_cycles(self, arrival: Task, now: int, most_tasks: int, apart_from: Task | None) -> int:
         all_cycles = self._waiting_cycles - (apart_from.remaining_cycles if apart_from else 0)
@@ -152,8 +163,8 @@ class Npu(Station):
     def _decide(self, now: int) -> None:
         if not self.waiting or self.phase == YIELDING:
             return
-        if now < self._stalled_until_cycle:
-            self._agenda.set(self._decision, self._stalled_until_cycle)
+        if now < self.device.stalled_until_cycle:
+            self._agenda.set(self._decision, self.device.stalled_until_cycle)
         elif self.current is None:
             self._start(self._stop_waiting(self.policy.pop(now)), now)
             self._wake_for_policy(now)
@@ -187,11 +198,13 @@ class Npu(Station):
         restore_cycles = self._contexts.restore(execution) if task.turns else 0
         self.usage.switch_cycles += restore_cycles
         self.current = execution
-        execution.has_worker, execution.recalled_cycle = True, now
+        execution.npu, execution.has_worker, execution.recalled_cycle = self.index, True, now
         task.began_cycle = now + restore_cycles
         self._resumed_progress_cycles = task.executed_cycles
         self._enter(RUNNING, task.began_cycle + execution.work.isolated_cycles - task.executed_cycles)
-        if not task.turns:
+        if task.turns:
+            execution.owner.resumed(execution, now)
+        else:
             execution.owner.started(execution, now)
 
     def _kill(self, task: Task, execution: Execution, now: int) -> None:
@@ -246,13 +259,9 @@ class Npu(Station):
         self.current = None
         execution.has_worker = False
         if self._on_span is not None:
-            for span in execution.spans(self.index, now):
+            for span in execution.spans(now):
                 self._on_span(span)
 
     def _stop_waiting(self, task: Task) -> Execution:
         self._waiting_cycles -= task.remaining_cycles
         return self.waiting.pop(task)
-
-    def _unstalled(self, now: int) -> int:
-        """The first cycle from now at which the NPU works."""
-        return max(now, self._stalled_until_cycle)

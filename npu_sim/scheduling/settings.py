@@ -4,6 +4,8 @@ from dataclasses import dataclass, field
 
 from npu_sim.hardware import Hardware
 
+TRITON = "triton"
+
 
 @dataclass(frozen=True)
 class Settings:
@@ -29,6 +31,11 @@ class Settings:
         """The policy as text, which for a class is `module:Class`."""
         policy = self.policy
         return policy if isinstance(policy, str) else f"{policy.__module__}:{policy.__qualname__}"
+
+    @property
+    def as_triton(self) -> bool:
+        """Whether each model has its own instances and queue, as in Triton, in place of a policy for the NPUs."""
+        return self.policy == TRITON
 
     @property
     def period_cycles(self) -> int:

@@ -1,7 +1,6 @@
 """A station: one queue of executions, and the workers that serve it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection
 
 from npu_sim.scheduling.execution import Execution
 from npu_sim.scheduling.task import NEVER, Task
@@ -24,8 +23,15 @@ class Station(ABC):
         """Take an execution away, whether it waits or runs."""
 
     @abstractmethod
-    def choices(self) -> Collection[Execution]:
-        """The executions among which an idle worker is about to choose; none while every worker is busy."""
+    def sure_to_start(self, alike: int) -> list[Execution]:
+        """The executions that idle workers will take at this very cycle, as far as that is known.
+
+        The caller has `alike` waiting, and does not mind which of them is named.
+        """
+
+    @abstractmethod
+    def cycle_of_progress(self, execution: Execution, progress_cycles: int) -> int:
+        """When an execution that has started will have come so far, or NEVER if it must first be resumed."""
 
     @abstractmethod
     def backlog_cycles(self, now: int) -> int:

@@ -3,8 +3,9 @@
 from typing import Any
 
 from npu_sim.models.model import Network
-from npu_sim.timing.costs import Costs, Work
+from npu_sim.timing.costs import Costs
 from npu_sim.timing.predictor import predict_layer_cycles
+from npu_sim.timing.work import Work
 
 
 def breakdown(work: Work, costs: Costs) -> dict[str, Any]:

@@ -26,6 +26,8 @@ def parse_text(text: str) -> Config:
         unknown = re.search(r'"inference\.(\w+)" has no field named "(\w+)"', problem)
         known = unknown and ModelConfig.DESCRIPTOR.file.message_types_by_name.get(unknown[1])
         hint = suggest(unknown[2], known.fields_by_name) if unknown and known else ""
+        if re.search(r"\$\{\w+|\{\{", text):
+            hint += " The file looks like a template: fill in its placeholders first, as Triton also needs."
         raise InputError(f"line {error.GetLine()}, column {error.GetColumn()}: {problem}.{hint}") from None
     except RecursionError:
         raise InputError("it is nested too deeply to be a model configuration.") from None
@@ -42,6 +44,12 @@ def completed_json(config: Config) -> dict[str, Any]:
     """What Triton's `/config` route gives, with the defaults that it fills in. This changes `config`."""
     if not config.version_policy.WhichOneof("policy_choice"):
         config.version_policy.latest.num_versions = 1
+    if config.HasField("ensemble_scheduling"):
+        config.platform = "ensemble"
+        values = _message_json(config)
+        if not values["ensemble_scheduling"].get("max_inflight_requests"):  # older clients cannot parse it
+            values["ensemble_scheduling"].pop("max_inflight_requests", None)
+        return values
     for pinned in ("input_pinned_memory", "output_pinned_memory"):
         if not config.optimization.HasField(pinned):
             getattr(config.optimization, pinned).enable = True

@@ -1,55 +1,61 @@
 """What a model configuration asks of the scheduler: versions, priorities, queue limits and batching."""
 
+from dataclasses import replace
 from typing import Any
 
 from npu_sim.errors import InputError, require_number
 from npu_sim.importers.triton.schema import Config
-from npu_sim.models.model import QueueConfig, QueuePolicy
+from npu_sim.models.model import Model, QueueConfig, QueuePolicy
 
 MAX_PRIORITY_LEVELS = 65_536
 
 _USED = {
     *("name", "platform", "backend", "version_policy", "max_batch_size", "default_model_filename"),
-    *("input", "output", "dynamic_batching"),
+    *("input", "output", "dynamic_batching", "sequence_batching", "ensemble_scheduling", "instance_group"),
+    *("model_transaction_policy", "metric_tags"),
 }
-_IGNORED_OF_TENSORS = ("is_shape_tensor", "allow_ragged_batch", "is_non_linear_format_io")
 
 
-def check_supported(config: Config, name: str) -> None:
-    for setting, asked in (
-        ("sequence_batching", config.HasField("sequence_batching")),
-        ("ensemble_scheduling", config.HasField("ensemble_scheduling") or config.platform == "ensemble"),
-        ("model_transaction_policy.decoupled", config.model_transaction_policy.decoupled),
-    ):
-        if asked:
-            raise InputError(
-                f"{setting} is not supported. Leave this model out, or use --exit-on-error=false."
-            )
+def check_basics(config: Config, name: str) -> None:
+    """Refuse a configuration whose name or batch limit makes no sense."""
     if config.name not in ("", name):
         raise InputError(f"name is '{config.name}', but the model's folder is '{name}'. Make them the same.")
     require_number("max_batch_size", config.max_batch_size, 0, 2**31, whole=True)
 
 
 def ignored_settings(config: Config) -> list[str]:
+    """The settings of a configuration that have no effect here."""
     names = [field.name for field, _ in config.ListFields() if field.name not in _USED]
-    if config.dynamic_batching.preserve_ordering:
-        names.append("dynamic_batching.preserve_ordering")
-    tensors = [*config.input, *config.output]
-    return names + [name for name in _IGNORED_OF_TENSORS if any(getattr(t, name, False) for t in tensors)]
+    if any(group.HasField("rate_limiter") for group in config.instance_group):
+        names.append("rate_limiter")
+    if getattr(config.ensemble_scheduling, "max_inflight_requests", 0):
+        names.append("max_inflight_requests")
+    if any(tensor.is_non_linear_format_io for tensor in (*config.input, *config.output)):
+        names.append("is_non_linear_format_io")
+    return names
+
+
+def refused_by_triton(model: Model, reason: str) -> Model:
+    """The model, marked so that it loads with a warning under the NPU policies, and not at all under `triton`."""
+    return replace(model, triton_refusal=reason, notes=(*model.notes, f"Triton would not load it: {reason}"))
 
 
 def chosen_versions(config: Config, present: list[int]) -> list[int]:
+    """Of those that have folders. Nothing is really run, so with no folder it has those that it asks for, or 1."""
     policy = config.version_policy
     kind = policy.WhichOneof("policy_choice")
+    if not present:
+        return sorted({version for version in policy.specific.versions if version >= 0}) or [1]
     if kind == "all":
         return present
     if kind != "specific":
         return present[-(policy.latest.num_versions or 1) :]
-    if chosen := [version for version in present if version in policy.specific.versions]:
-        return chosen
-    raise InputError(
-        f"version_policy asks for {list(policy.specific.versions)}, but the versions are {present}."
-    )
+    chosen = [version for version in present if version in policy.specific.versions]
+    if not chosen:
+        raise InputError(
+            f"version_policy asks for {list(policy.specific.versions)}, but the versions are {present}."
+        )
+    return chosen
 
 
 def queue_config(config: Config) -> QueueConfig:
@@ -72,10 +78,6 @@ def queue_config(config: Config) -> QueueConfig:
     by_level = (
         {level: _policy(each) for level, each in batching.priority_queue_policy.items()} if levels else {}
     )
-    if batching.preserve_ordering and (
-        levels > 1 or any(p.delay_on_timeout for p in [default, *by_level.values()])
-    ):
-        raise InputError("preserve_ordering cannot go with several priority levels or with DELAY. Drop it.")
     return QueueConfig(
         priority_levels=levels or QueueConfig.priority_levels,
         default_priority_level=batching.default_priority_level
@@ -86,6 +88,8 @@ def queue_config(config: Config) -> QueueConfig:
         preferred_batch_sizes=tuple(sorted(set(batching.preferred_batch_size))),
         max_queue_delay_us=batching.max_queue_delay_microseconds,
         size_is_per_level=bool(levels),
+        has_own_levels=bool(levels),
+        preserve_ordering=batching.preserve_ordering,
     )
 
 

@@ -1,15 +1,16 @@
 """A model configuration's inputs and outputs, completed from the model itself where they are left out."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 from tritonclient.grpc.model_config_pb2 import DataType
 
-from npu_sim.errors import InputError
-from npu_sim.files.text import inside, read_text
+from npu_sim.errors import InputError, suggest
+from npu_sim.files.text import located, read_text
+from npu_sim.importers.model_folder import ModelFolder
+from npu_sim.importers.serving_toml import ServingSettings, TensorSettings
 from npu_sim.importers.triton.schema import Config
 from npu_sim.models.lengths import LengthProfile
 from npu_sim.models.model import DEFAULT_MAX_BATCH_SIZE, Model, TensorSpec
@@ -61,14 +62,83 @@ def complete_tensors(
                 tensor.dims.extend(whole[bool(config.max_batch_size) :] or [1])
 
 
-def with_tensors(model: Model, config: Config, folder: Path) -> Model:
+def declared_spec(tensor: Any) -> TensorSpec | None:
+    """A tensor of a configuration, if that gives both its type and its dims."""
+    if tensor.data_type not in _DATATYPES or not tensor.dims:
+        return None
+    return TensorSpec(tensor.name, _DATATYPES[tensor.data_type], tuple(tensor.dims))
+
+
+def add_missing(config: Config, inputs: Sequence[TensorSpec], outputs: Sequence[TensorSpec]) -> None:
+    """Add these tensors, with their dims as they are. What the configuration says of one is kept."""
+    for tensors, specs in ((config.input, inputs), (config.output, outputs)):
+        listed = {tensor.name: tensor for tensor in tensors}
+        for spec in specs:
+            tensor = listed.get(spec.name)
+            if tensor is None:
+                tensor = tensors.add(name=spec.name)
+                if spec.optional:
+                    tensor.optional = True
+            tensor.data_type = tensor.data_type or _DATATYPE_NUMBERS[spec.datatype]
+            if not tensor.dims:
+                tensor.dims.extend(spec.dims)
+
+
+def add_from_npu_toml(config: Config, serving: ServingSettings) -> None:
+    """Add the tensors that `npu.toml` declares. An output's shape can stand for its dims."""
+
+    def specs(tensors: Mapping[str, TensorSettings]) -> list[TensorSpec]:
+        declared = []
+        for name, tensor in tensors.items():
+            dims = tensor.dims or tuple(
+                size if isinstance(size, int) and size else -1 for size in tensor.shape_rule or ()
+            )
+            if tensor.datatype and dims:
+                declared.append(TensorSpec(name, tensor.datatype, dims, tensor.optional))
+        return declared
+
+    add_missing(config, specs(serving.inputs), specs(serving.outputs))
+
+
+def check_npu_toml_names(config: Config, serving: ServingSettings) -> None:
+    """Refuse an `npu.toml` that speaks of a tensor which the model lacks, or has in another form."""
+    for kind, asked, tensors in (
+        ("input", serving.inputs, config.input),
+        ("output", serving.outputs, config.output),
+    ):
+        listed = {tensor.name: declared_spec(tensor) for tensor in tensors}
+        for name, tensor in asked.items():
+            with located(f"{serving.path}: [{kind}s.{name}]"):
+                if name not in listed:
+                    raise InputError(
+                        f"the model has no such {kind}.{suggest(name, listed)} To add it, give a datatype and dims."
+                    )
+                spec = listed[name]
+                if spec and (
+                    tensor.datatype not in ("", spec.datatype) or tensor.dims not in ((), spec.dims)
+                ):
+                    raise InputError(
+                        f"its configuration has it as {spec.datatype} {list(spec.dims)}. Change it there."
+                    )
+
+
+def with_tensors(model: Model, config: Config, folder: ModelFolder, guessed: Collection[str] = ()) -> Model:
     """`model`, whose timing is settled, with the tensors that clients will see."""
     for kind, tensors in (("input", config.input), ("output", config.output)):
         if twice := [name for name, count in Counter(t.name for t in tensors).items() if count > 1]:
             raise InputError(f"two {kind}s are named '{twice[0]}'. Rename one.")
-    inputs = tuple(replace(_spec("input", t, model, config), optional=t.optional) for t in config.input)
+    inputs = tuple(
+        replace(
+            _spec("input", t, model, config),
+            optional=t.optional,
+            ragged=t.allow_ragged_batch,
+            is_guessed=t.name in guessed,
+        )
+        for t in config.input
+    )
     outputs = tuple(
-        replace(_spec("output", t, model, config), labels=_labels(t, folder)) for t in config.output
+        replace(_spec("output", t, model, config), labels=_labels(t, folder), is_guessed=t.name in guessed)
+        for t in config.output
     )
     lengths = model.lengths
     if lengths and all(spec.sequence_axis is None for spec in inputs):
@@ -97,11 +167,17 @@ def _spec(kind: str, tensor: Any, model: Model, config: Config) -> TensorSpec:
                 if own.sequence_axis is None or dims[own.sequence_axis + shift] != -1
                 else own.sequence_axis + shift
             )
-    return TensorSpec(tensor.name, _DATATYPES[tensor.data_type], dims, sequence_axis=axis)
+    return TensorSpec(
+        tensor.name,
+        _DATATYPES[tensor.data_type],
+        dims,
+        sequence_axis=axis,
+        is_shape_tensor=tensor.is_shape_tensor,
+    )
 
 
-def _labels(tensor: Any, folder: Path) -> tuple[str, ...]:
+def _labels(tensor: Any, folder: ModelFolder) -> tuple[str, ...]:
     if not tensor.label_filename:
         return ()
-    path = inside(folder, tensor.label_filename, folder.parent)
-    return tuple(read_text(path).rstrip("\n").split("\n")) if path.is_file() else ()
+    path = folder.file(tensor.label_filename)
+    return tuple(read_text(path).rstrip("\n").split("\n")) if path else ()

@@ -8,7 +8,7 @@ from npu_sim.scheduling.policies.base import Policy, RankedPolicy
 from npu_sim.scheduling.policies.prema import EarliestCandidate, Prema
 from npu_sim.scheduling.policies.prema_plus import PremaPlus
 from npu_sim.scheduling.policies.user import GuardedPolicy, checked_policy, find_policy
-from npu_sim.scheduling.settings import Settings
+from npu_sim.scheduling.settings import TRITON, Settings
 from npu_sim.scheduling.task import Task
 
 
@@ -92,6 +92,8 @@ POLICIES: dict[str, type[Policy]] = {
     "edf": EarliestDeadlineFirst,
 }
 
+POLICY_NAMES = (*POLICIES, TRITON)
+
 
 def policy_class(policy: str | type) -> type[Policy]:
     """The class that a built-in name, `module:Class` or a class itself stands for."""
@@ -99,8 +101,8 @@ def policy_class(policy: str | type) -> type[Policy]:
         return checked_policy(policy, str(policy))
     if ":" in policy:
         return find_policy(policy)
-    require_known("policy", [policy], POLICIES)
-    return POLICIES[policy]
+    require_known("policy", [policy], POLICY_NAMES)
+    return POLICIES.get(policy, FirstComeFirstServed)  # under `triton`, the NPUs' own schedulers get no work
 
 
 def new_policy(config: Settings) -> Policy:

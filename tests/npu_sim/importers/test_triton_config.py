@@ -43,15 +43,14 @@ def test_the_config_route_equals_tritons(shared_data):
     assert model.triton_config == json.loads(recorded["resp_body_latin1"])
     assert model.queue.default_policy == QueuePolicy(1, 0, allow_timeout_override=False)
     assert model.queue.level_policies == {1: QueuePolicy(1, 10_000_000, allow_timeout_override=True)}
-    assert model.notes == ("instance_group in its configuration is ignored.",)
+    assert model.notes == ()
 
 
 def test_tritons_own_examples(shared_data):
     models = load_models(shared_data / "triton" / "examples", default_latency_ms=5)
     assert models["densenet_onnx"].inputs == (TensorSpec("data_0", "FP32", (3, 224, 224)),)
     assert models["simple_identity"].outputs == (TensorSpec("OUTPUT0", "BYTES", (-1,)),)
-    with pytest.raises(InputError, match="sequence_batching is not supported"):
-        models["simple_sequence"]
+    assert models["simple_sequence"].sequences.direct
 
 
 @pytest.mark.parametrize(
@@ -139,18 +138,20 @@ def test_a_configuration_in_json_stands_in_for_the_file(folder):
         ('input [{name:"B" data_type:TYPE_FP32 dims:[0]}]', "1 or more"),
         ("max_batch_size: 4 dynamic_batching { preferred_batch_size: [8] }", "preferred_batch_size"),
         ("dynamic_batching { priority_levels: 2 }", "default_priority_level must be from 1 to 2"),
-        (
-            "dynamic_batching { priority_levels: 2 default_priority_level: 1 preserve_ordering: true }",
-            "preserve",
-        ),
-        ("version_policy { specific { versions: [3] } }", "version_policy"),
-        ("ensemble_scheduling {}", "ensemble_scheduling is not supported"),
-        ("model_transaction_policy { decoupled: true }", "decoupled is not supported"),
+        ("ensemble_scheduling {}", "must specify 'step'"),
     ],
 )
 def test_a_model_that_cannot_load_says_why(folder, setting, message):
     with pytest.raises(InputError, match=rf"config\.pbtxt.*{message}"):
         load_model(folder(TENSORS + setting), 5)
+
+
+def test_a_version_without_a_folder_is_missed_only_beside_others(folder):
+    path = folder(TENSORS + "version_policy { specific { versions: [3] } }")
+    assert load_model(path, 5).version == 3
+    (path / "1").mkdir()
+    with pytest.raises(InputError, match=r"config\.pbtxt.*version_policy"):
+        load_model(path, 5)
 
 
 def test_an_empty_newest_version_is_not_given_made_up_tensors(folder):

@@ -12,8 +12,8 @@ from npu_sim import Engine, ScanningPolicy, SimConfig, load_models
 from npu_sim.models.model import FixedLatency, Model, QueueConfig
 from npu_sim.scheduling.policies.prema_plus import PremaPlus
 from npu_sim.scheduling.routers import ROUTERS
-from npu_sim.timing.costs import Work
 from npu_sim.timing.plan import FixedPlan
+from npu_sim.timing.work import Work
 
 MS = 700_000
 MODEL = Model("m", FixedLatency(((1, 1.0),)))

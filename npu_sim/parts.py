@@ -25,6 +25,7 @@ from npu_sim.requests.draws import fill_lengths, random_stream
 from npu_sim.requests.pauses import Pause, format_pauses, parse_pauses
 from npu_sim.requests.priorities import PRIORITY_LEVELS, PRIORITY_NAMES, settle_priority
 from npu_sim.requests.result import NO_VALUE
+from npu_sim.requests.steps import STEP_FIELDS, format_steps, parse_steps
 from npu_sim.scheduling.mechanisms import MECHANISMS
 from npu_sim.scheduling.policies.builtin import POLICIES, POLICY_NAMES, policy_class
 from npu_sim.scheduling.policies.user import adopt_policy
@@ -50,6 +51,7 @@ __all__ = [
     "PRIORITY_LEVELS",
     "PRIORITY_NAMES",
     "ROUTERS",
+    "STEP_FIELDS",
     "LengthProfile",
     "LoadOptions",
     "Model",
@@ -66,6 +68,7 @@ __all__ = [
     "default_shapes",
     "fill_lengths",
     "format_pauses",
+    "format_steps",
     "full_dims",
     "load_model_file",
     "load_versions",
@@ -74,6 +77,7 @@ __all__ = [
     "open_repository",
     "output_shape",
     "parse_pauses",
+    "parse_steps",
     "policy_class",
     "pool_size",
     "random_stream",

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from npu_sim import InputError, PolicyError, Request
 from npu_sim.errors import require_known
-from npu_sim.parts import NO_VALUE, POLICIES
+from npu_sim.parts import NO_VALUE, POLICY_NAMES
 
 from ..errors import (
     STOPPED,
@@ -75,7 +75,12 @@ class DataPlane:
         self.statistics = Statistics(settings, registry)
         self.recent = RecentSpans()
         self.engine = LiveEngine(
-            settings.config, clock, settings.seed, self.statistics.record, self.recent.record
+            settings.config,
+            clock,
+            settings.seed,
+            self.statistics.record,
+            self.recent.record,
+            self.statistics.record_step,
         )
         self.injector = FaultInjector(settings.faults, settings.seed)
         self.diagnostics = Diagnostics(registry)
@@ -181,7 +186,7 @@ class DataPlane:
     def known_policy(self, name: str) -> str | type:
         """The policy that a client names. The name is only ever looked up, never imported."""
         started_with = self.settings.config
-        policies = {each: each for each in POLICIES} | {started_with.policy_name: started_with.policy}
+        policies = {each: each for each in POLICY_NAMES} | {started_with.policy_name: started_with.policy}
         require_known("policy", [name], policies)
         return policies[name]
 

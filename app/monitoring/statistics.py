@@ -83,6 +83,9 @@ class Statistics:
         slowdown = result.latency_ns / max(result.isolated_ns, 1)
         of_priority.add_success(self.wall_ns(result.latency_ns), slowdown, late)
 
+    def record_step(self, result: Result) -> None:
+        """Count a step of an ensemble that has ended, on the step's own model."""
+
     def record_refusal(self, request: Request, reason: str) -> None:
         """Count a well-formed request that never reached a queue."""
         model = request.model

@@ -54,12 +54,13 @@ class LiveEngine:
         seed: int = 0,
         on_result: Callable[[Result], None] = lambda result: None,
         on_span: Callable[[Span], None] | None = None,
+        on_step: Callable[[Result], None] | None = None,
     ) -> None:
         self.config = config
         self._hardware = config.hardware
         self._clock = clock
         self._on_result = on_result
-        self._new_engine = partial(Engine, seed=seed, on_span=on_span)
+        self._new_engine = partial(Engine, seed=seed, on_span=on_span, on_step=on_step)
         self._engine = self._new_engine(config)
         self._loop = asyncio.get_running_loop()
         self._waiting: dict[Job, asyncio.Future[Result]] = {}
@@ -144,7 +145,7 @@ class LiveEngine:
 
         Unfinished requests may add more, so they are dropped again once the engine is idle.
         """
-        self.costs.forget()
+        self._engine.forget_timings()
         self._timings_stale = bool(self._waiting)
 
     def abandon(self, error: ServingError) -> None:
@@ -167,7 +168,7 @@ class LiveEngine:
         self._catch_up_queued = False
         while True:
             event_cycle = self._advance()
-            if event_cycle is None or not self._waiting:
+            if event_cycle is None or not self._engine.unfinished:
                 if self._timings_stale:
                     self.forget_timings()
                 return

@@ -18,6 +18,14 @@ class BadRequestError(ServingError):
     status = 400
 
 
+class RefusedError(BadRequestError):
+    """The request arrived, and its model or one of its steps found it at fault."""
+
+    def __init__(self, message: str, arrival_ns: int) -> None:
+        super().__init__(message)
+        self.arrival_ns = arrival_ns
+
+
 class NotFoundError(ServingError):
     """The model, version, run or route does not exist."""
 
@@ -28,6 +36,10 @@ class UnsupportedError(ServingError):
     """The request needs a feature that this server lacks."""
 
     status = 501
+
+
+class UnknownEncodingError(UnsupportedError):
+    """The body is compressed in a way that this server cannot read."""
 
 
 class UnavailableError(ServingError):

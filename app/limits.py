@@ -11,6 +11,9 @@ MAX_QUOTE_SHAPES = 2_000
 MAX_QUOTE_BYTES = 2**20
 MAX_TASK_ROWS = 1_000
 MAX_ID_LENGTH = 4096  # a waiting request keeps its id
+MAX_SEQUENCE_ID_LENGTH = 128  # Triton's own
+MAX_REPORTED_STEPS = 1_000  # in the reply parameter `steps`
+MAX_STEPS_BYTES = 512 * 2**10
 MAX_PENDING_REQUESTS = 50_000
 
 # Parsed, a value takes up to 30 times the bytes that it was sent in.

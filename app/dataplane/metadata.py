@@ -4,15 +4,14 @@ import importlib.metadata
 from collections.abc import Iterable
 from typing import Any
 
-from npu_sim.parts import Model, QueueConfig, QueuePolicy, TensorSpec
-
-from .request import full_shape
+from npu_sim.parts import Model, QueueConfig, QueuePolicy, TensorSpec, full_dims
 
 _PLATFORM = "npu_sim"
 _EXTENSIONS = (
     "classification",
     "model_repository",
     "model_repository(unload_dependents)",
+    "sequence",
     "schedule_policy",
     "model_configuration",
     "binary_tensor_data",
@@ -32,7 +31,7 @@ def model_metadata(model: Model, versions: Iterable[str]) -> dict[str, Any]:
     """A model's versions, platform, inputs and outputs."""
 
     def tensor(spec: TensorSpec) -> dict[str, Any]:
-        return {"name": spec.name, "datatype": spec.datatype, "shape": full_shape(model, spec)}
+        return {"name": spec.name, "datatype": spec.datatype, "shape": list(full_dims(model, spec))}
 
     config = model.triton_config or {}
     return {

@@ -10,6 +10,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import orjson
 
+from npu_sim.parts import output_shape
+
 from ..errors import BadRequestError
 from ..limits import MAX_OUTPUT_BYTES
 from .tensors import DATATYPES, pack_strings
@@ -17,7 +19,8 @@ from .tensors import DATATYPES, pack_strings
 if TYPE_CHECKING:
     from numpy.typing import NDArray
 
-    from npu_sim.parts import Model, TensorSpec
+    from npu_sim import Work
+    from npu_sim.parts import TensorSpec
 
     from .request import InferRequest, RequestedOutput
 
@@ -80,44 +83,23 @@ class Output(NamedTuple):
 
 
 def plan_outputs(
-    model: Model, request: InferRequest, batch: int, length: int, limit_bytes: int = MAX_OUTPUT_BYTES
+    work: Work, request: InferRequest, input_length: int, limit_bytes: int = MAX_OUTPUT_BYTES
 ) -> list[Output]:
-    """The outputs asked for, with `length` along any sequence axis."""
-    unseen = {spec.name: spec for spec in model.outputs}
+    """The outputs that a checked request asks for."""
+    model, input_shapes = work.model, request.shapes()
+    specs = {spec.name: spec for spec in model.outputs}
+    length = work.output_length or input_length
     outputs = []
     for wanted in request.outputs:
-        spec = unseen.pop(wanted.name, None)
-        if spec is None:
-            raise BadRequestError(
-                f"unexpected inference output '{wanted.name}' for model '{model.name}'. "
-                f"Its outputs, each asked for at most once, are {[s.name for s in model.outputs]}"
-            )
-        batch_axis = (batch,) if model.max_batch_size else ()
-        outputs.append(_plan(spec, wanted, batch_axis, _dims(model, spec, request, length)))
+        spec = specs[wanted.name]
+        if work.pipeline is None or (spec.values is not None and spec.values.echo):
+            shape = output_shape(model, spec, input_shapes, work.batch, length)
+        else:
+            shape = work.pipeline.output_shapes[spec.name]
+        batch_axes = 1 if model.max_batch_size else 0
+        outputs.append(_plan(spec, wanted, shape[:batch_axes], shape[batch_axes:]))
     _check_size(outputs, limit_bytes)
     return outputs
-
-
-def _dims(model: Model, spec: TensorSpec, request: InferRequest, length: int) -> tuple[int, ...]:
-    """An output's shape without its batch axis.
-
-    A variable axis other than the sequence follows the first input of equal rank, or is 1.
-    """
-    if -1 not in spec.dims:
-        return tuple(spec.dims)
-    first_axis = 1 if model.max_batch_size else 0
-    shapes = {tensor.name: tensor.shape[first_axis:] for tensor in request.inputs}
-    given = (shapes[tensor.name] for tensor in model.inputs if tensor.name in shapes)
-    like = next((dims for dims in given if len(dims) == len(spec.dims)), [1] * len(spec.dims))
-    dims = []
-    for axis, size in enumerate(spec.dims):
-        if size != -1:
-            dims.append(size)
-        elif length and axis == spec.sequence_axis:
-            dims.append(length)
-        else:
-            dims.append(like[axis])
-    return tuple(dims)
 
 
 def _plan(

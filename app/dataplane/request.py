@@ -5,14 +5,13 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from npu_sim.parts import PRIORITY_LEVELS, Model, TensorSpec
+from npu_sim import InputError
+from npu_sim.parts import Model, TensorSpec, check_shapes
 
 from ..errors import BadRequestError
 from ..limits import MAX_INPUT_ELEMENTS, MAX_RANK, MAX_TENSORS, STRINGS_CHECKED_AT_ONCE
+from .parameters import Parameters
 from .tensors import DATATYPES, check_packed_strings, check_values
-
-_SCALARS = (bool, int, float, str)
-_ALLOWED_RESERVED_KEY = "triton_enable_empty_final_response"  # perf_analyzer always sends it
 
 
 @dataclass(slots=True)
@@ -36,16 +35,6 @@ class RequestedOutput(NamedTuple):
     classification: int = 0
 
 
-class Parameters(NamedTuple):
-    """The request parameters that mean something here. Zero stands for not given."""
-
-    priority: int = 0
-    timeout_us: int = 0
-    sla_us: int = 0
-    output_length: int = 0
-    priority_name: str = ""  # in place of `priority`
-
-
 @dataclass(slots=True)
 class InferRequest:
     """A decoded inference request, not yet checked against its model."""
@@ -55,42 +44,15 @@ class InferRequest:
     outputs: list[RequestedOutput]
     parameters: Parameters
 
-
-def whole_number(parameters: Mapping[str, Any], key: str) -> int:
-    """The parameter `key`, which must be a whole number. It is 0 if absent."""
-    value = parameters.get(key, 0)
-    if type(value) is not int or value < 0:
-        raise BadRequestError(f"parameter '{key}' must be a whole number, 0 or more")
-    return value
+    def shapes(self) -> dict[str, tuple[int, ...]]:
+        """Each input's shape, in an order that does not depend on the request's."""
+        return dict(sorted((tensor.name, tuple(tensor.shape)) for tensor in self.inputs))
 
 
 def unreadable_shape(name: str) -> BadRequestError:
     """The error for an input whose shape is malformed."""
     return BadRequestError(
         f"Unable to parse 'shape' of input '{name}': give up to {MAX_RANK} whole numbers, 0 or more"
-    )
-
-
-def read_parameters(given: Mapping[str, Any]) -> Parameters:
-    """Check a request's parameters, and pick out those that mean something here."""
-    for key, value in given.items():
-        if not isinstance(value, _SCALARS):
-            raise BadRequestError(
-                f"parameter '{key}' has invalid type. It should be a number, a boolean or a string"
-            )
-        if key.startswith("triton_") and key != _ALLOWED_RESERVED_KEY:
-            raise BadRequestError(f"parameter '{key}': names starting with 'triton_' are reserved")
-    if given.get("sequence_id") or given.get("sequence_start") or given.get("sequence_end"):
-        raise BadRequestError("sequences are not supported: leave out the 'sequence_*' parameters")
-    name = given.get("priority_name", "")
-    if name not in ("", *PRIORITY_LEVELS):
-        raise BadRequestError("parameter 'priority_name' must be high, medium or low")
-    return Parameters(
-        whole_number(given, "priority"),
-        whole_number(given, "timeout"),
-        whole_number(given, "sla_us"),
-        whole_number(given, "output_length"),
-        name,
     )
 
 
@@ -107,39 +69,15 @@ def config_override(parameters: Mapping[str, Any]) -> str | None:
     return config or None
 
 
-def full_shape(model: Model, spec: TensorSpec) -> list[int]:
-    """A tensor's shape as clients see it: with the batch axis, if the model has one."""
-    return [-1, *spec.dims] if model.max_batch_size else list(spec.dims)
-
-
-def check_inputs(model: Model, inputs: Sequence[Input]) -> tuple[int, int]:
-    """Refuse inputs that do not fit the model. Returns the batch size and the input length."""
-    unseen = {spec.name: spec for spec in model.inputs}
-    batch = 0
-    lengths = {}
-    for tensor in inputs:
-        spec = unseen.pop(tensor.name, None)
-        if spec is None:
-            raise _unexpected_input(model, tensor.name)
-        dims = _check_form(model, spec, tensor)
-        if model.max_batch_size:
-            batch = _check_batch(model, tensor, batch)
-        _check_contents(model, tensor)
-        if spec.sequence_axis is not None:
-            lengths[spec.name] = dims[spec.sequence_axis]
-            if not lengths[spec.name]:
-                raise BadRequestError(
-                    f"input '{spec.name}' is an empty sequence: its length must be 1 or more"
-                )
-    missing = [name for name, spec in unseen.items() if not spec.optional]
-    if missing:
-        raise BadRequestError(
-            f"expected {len(model.inputs)} inputs but got {len(inputs)} inputs for model "
-            f"'{model.name}': missing required input(s) {missing}"
-        )
-    # The model's order decides, so that the order of a request's inputs does not matter.
-    given = (lengths[spec.name] for spec in model.inputs if spec.name in lengths)
-    return batch or 1, next(given) if lengths else 0
+def check_tensors(model: Model, request: InferRequest) -> tuple[int, int]:
+    """Refuse inputs and outputs that do not fit the model. Returns the batch size and the input length."""
+    try:
+        sizes = _check_inputs(model, request)
+        _check_outputs(model, request.outputs)
+    except (BadRequestError, InputError) as error:
+        advice = f". {model.tensor_advice}" if model.tensor_advice else ""
+        raise BadRequestError(f"{error}{advice}") from None
+    return sizes
 
 
 def has_many_strings(request: InferRequest) -> bool:
@@ -152,9 +90,9 @@ def has_many_strings(request: InferRequest) -> bool:
 
 
 def check_and_drop_contents(request: InferRequest) -> InferRequest:
-    """Do the slow part of `check_inputs` early, and leave a request that is small to pass between processes.
+    """Do the slow part of `check_tensors` early, and leave a request that is small to pass between processes.
 
-    A fault is only noted, so that `check_inputs` reports the same one first as for a small request.
+    A fault is only noted, so that `check_tensors` reports the same one first as for a small request.
     """
     if max(len(request.inputs), len(request.outputs)) > MAX_TENSORS:
         raise BadRequestError(f"the request names over {MAX_TENSORS} tensors. Name each of the model's once")
@@ -170,6 +108,36 @@ def check_and_drop_contents(request: InferRequest) -> InferRequest:
     return request
 
 
+def _check_inputs(model: Model, request: InferRequest) -> tuple[int, int]:
+    unseen = {spec.name: spec for spec in model.inputs}
+    for tensor in request.inputs:
+        spec = unseen.pop(tensor.name, None)
+        if spec is None:
+            raise _unexpected_input(model, tensor.name)
+        _check_datatype(model, spec, tensor)
+    sizes = check_shapes(model, request.shapes())
+    for tensor in request.inputs:
+        _check_contents(model, tensor)
+    missing = [name for name, spec in unseen.items() if not spec.optional]
+    if missing:
+        raise BadRequestError(
+            f"expected {len(model.inputs)} inputs but got {len(request.inputs)} inputs for model "
+            f"'{model.name}': missing required input(s) {missing}"
+        )
+    return sizes
+
+
+def _check_outputs(model: Model, outputs: Sequence[RequestedOutput]) -> None:
+    unseen = {spec.name for spec in model.outputs}
+    for wanted in outputs:
+        if wanted.name not in unseen:
+            raise BadRequestError(
+                f"unexpected inference output '{wanted.name}' for model '{model.name}'. "
+                f"Its outputs, each asked for at most once, are {[spec.name for spec in model.outputs]}"
+            )
+        unseen.remove(wanted.name)
+
+
 def _unexpected_input(model: Model, name: str) -> BadRequestError:
     names = [spec.name for spec in model.inputs]
     if name in names:
@@ -179,38 +147,12 @@ def _unexpected_input(model: Model, name: str) -> BadRequestError:
     )
 
 
-def _check_form(model: Model, spec: TensorSpec, tensor: Input) -> list[int]:
-    """Check datatype and shape, and return the shape without its batch axis."""
+def _check_datatype(model: Model, spec: TensorSpec, tensor: Input) -> None:
     if tensor.datatype != spec.datatype:
         raise BadRequestError(
             f"inference input '{tensor.name}' data-type is '{tensor.datatype}', "
             f"but model '{model.name}' expects '{spec.datatype}'"
         )
-    expected = full_shape(model, spec)
-    if len(expected) != len(tensor.shape) or any(
-        wanted not in (-1, size) for wanted, size in zip(expected, tensor.shape, strict=True)
-    ):
-        note = ". The first axis is the batch" if model.max_batch_size else ""
-        raise BadRequestError(
-            f"unexpected shape for input '{tensor.name}' for model '{model.name}'. "
-            f"Expected {_spell(expected)}, got {_spell(tensor.shape)}{note}"
-        )
-    return tensor.shape[1:] if model.max_batch_size else tensor.shape
-
-
-def _check_batch(model: Model, tensor: Input, batch_so_far: int) -> int:
-    batch = tensor.shape[0]
-    if not 1 <= batch <= model.max_batch_size:
-        raise BadRequestError(
-            f"inference request batch-size must be <= {model.max_batch_size} for '{model.name}' "
-            f"and at least 1, got {batch}"
-        )
-    if batch_so_far not in (0, batch):
-        raise BadRequestError(
-            f"input '{tensor.name}' batch size does not match other inputs for '{model.name}': "
-            f"{batch} against {batch_so_far}"
-        )
-    return batch
 
 
 def _check_contents(model: Model, tensor: Input) -> None:
@@ -237,7 +179,3 @@ def _check_elements(tensor: Input, elements: int) -> None:
         check_values(tensor.name, tensor.datatype, elements, tensor.values)
     else:
         check_packed_strings(tensor.name, elements, tensor.packed_strings)
-
-
-def _spell(shape: Sequence[int]) -> str:
-    return f"[{','.join(map(str, shape))}]"

@@ -6,17 +6,16 @@ import asyncio
 import contextlib
 import dataclasses
 import time
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 from npu_sim import InputError, PolicyError, Request
 from npu_sim.errors import require_known
-from npu_sim.parts import NO_VALUE, POLICY_NAMES
+from npu_sim.parts import POLICY_NAMES
 
 from ..errors import (
     STOPPED,
     BadRequestError,
     NotFoundError,
-    QueueError,
     ServingError,
     UnavailableError,
 )
@@ -25,11 +24,12 @@ from ..limits import MAX_ID_LENGTH
 from ..monitoring.recent import RecentSpans
 from ..monitoring.statistics import Statistics
 from ..pacing.lag import LATE_NS, WallClockLag
-from ..pacing.live import LiveEngine, Ticket
+from ..pacing.live import LiveEngine
 from ..workers.pool import Workers
 from .diagnostics import Diagnostics
-from .outputs import Output, plan_outputs
-from .request import InferRequest, check_inputs
+from .inference import Inference
+from .outputs import plan_outputs
+from .request import InferRequest, check_tensors
 
 if TYPE_CHECKING:
     from collections.abc import Iterable, Iterator
@@ -43,24 +43,6 @@ if TYPE_CHECKING:
 
 _TIMING_SLICE_NS = 200_000  # how long timing shapes may hold the event loop before it lets replies out
 _TIMING_PAUSE_S = 0.001
-_REPLY_PARAMETERS = (
-    "latency_ns",
-    "queue_ns",
-    "isolated_ns",
-    "predicted_ns",
-    "preemptions",
-    "priority",
-    "output_length",
-    "npu",
-)
-
-
-class Inference(NamedTuple):
-    """An accepted request. Await `DataPlane.wait`, then ask `DataPlane.result`."""
-
-    ticket: Ticket
-    outputs: list[Output]
-    delay_s: float = 0.0  # injected
 
 
 class DataPlane:
@@ -122,18 +104,16 @@ class DataPlane:
         Everything that can be wrong with a request is found here, before it takes NPU time.
         """
         if self.stopping:
-            raise UnavailableError("The server is stopping, and takes no new requests")
+            _refuse_unless_in_sequence(model, request)
         if len(request.id) > MAX_ID_LENGTH:
             raise BadRequestError(f"the request's 'id' exceeds the limit of {MAX_ID_LENGTH} characters")
-        batch, input_length = check_inputs(model, request.inputs)
+        batch, input_length = check_tensors(model, request)
         asked = _engine_request(model, request, batch, input_length)
         try:
             work = self.engine.work_for(asked)
         except InputError as error:
             raise BadRequestError(str(error)) from None
-        outputs = plan_outputs(
-            model, request, batch, work.output_length or input_length, self.settings.max_output_bytes
-        )
+        outputs = plan_outputs(work, request, input_length, self.settings.max_output_bytes)
         if self.pending >= self.settings.max_pending_requests:
             self.statistics.record_refusal(asked, "REJECTED")
             raise UnavailableError(
@@ -151,7 +131,7 @@ class DataPlane:
         except ServingError:
             self.statistics.record_refusal(asked, "BACKEND")
             raise
-        return Inference(ticket, outputs, delay_s)
+        return Inference(ticket, outputs, request.parameters, delay_s)
 
     async def wait(self, inference: Inference) -> None:
         """Wait until the reply may leave. Cancelling the task that waits cancels the request."""
@@ -166,15 +146,7 @@ class DataPlane:
     def result(self, inference: Inference) -> dict[str, Any]:
         """The reply's parameters, in virtual time. Raises if the job did not succeed."""
         arrival_ns, result = inference.ticket.arrival_ns, inference.ticket.ended.result()
-        if result.status != "ok":
-            raise QueueError(result.reason, arrival_ns)
-        parameters: dict[str, Any] = {"arrival_ns": arrival_ns}
-        for name in _REPLY_PARAMETERS:
-            parameters[name] = getattr(result, name)
-        if result.pauses:
-            parameters["pauses"] = result.pauses
-        if result.batch_size != NO_VALUE:
-            parameters["batch_size"] = result.batch_size
+        parameters = inference.reply_parameters(result)
         if self.settings.speed:
             overdue_ns = self.engine.latest_ns - arrival_ns - result.latency_ns
             late_ns = overdue_ns / self.settings.speed - inference.delay_s * 1e9
@@ -200,10 +172,12 @@ class DataPlane:
                 config = dataclasses.replace(config, mechanism=mechanism)
         except InputError as error:
             raise BadRequestError(str(error)) from None
+        self.registry.check_switch(config)
         try:
             self.engine.switch(config)
         except PolicyError as error:
             raise ServingError(f"The scheduler was not switched: {error}") from None
+        self.registry.switch(config)
 
     async def time_shapes(self, shapes: Iterable[tuple[str, int, int, int]]) -> list[Work]:
         """The timed work of each (model, batch, input length, output length). Nothing is run."""
@@ -242,11 +216,20 @@ class DataPlane:
             raise BadRequestError(str(error)) from None
 
 
+def _refuse_unless_in_sequence(model: Model, request: InferRequest) -> None:
+    """A stopping server takes only the later requests of sequences, so that those can finish."""
+    mark = request.parameters.sequence
+    if not model.needs_sequence:
+        raise UnavailableError("The server is stopping, and takes no new requests")
+    if mark.start or not mark.id:
+        raise UnavailableError(
+            "Server is stopping, scheduler for model has stopped accepting new inference requests"
+        )
+
+
 def _engine_request(model: Model, request: InferRequest, batch: int, input_length: int) -> Request:
     """The request as the engine takes it. Its arrival is stamped when it is submitted."""
-    parameters, shape_key = request.parameters, None
-    if model.queue.preferred_batch_sizes:
-        shape_key = frozenset((tensor.name, *tensor.shape[1:]) for tensor in request.inputs)
+    parameters = request.parameters
     return Request(
         model,
         arrival_ns=0,
@@ -256,5 +239,7 @@ def _engine_request(model: Model, request: InferRequest, batch: int, input_lengt
         output_length=parameters.output_length,
         sla_ns=1000 * parameters.sla_us,
         timeout_ns=1000 * parameters.timeout_us,
-        shape_key=shape_key,
+        sequence=parameters.sequence,
+        shapes=request.shapes(),
+        outputs=[output.name for output in request.outputs],
     )

@@ -8,18 +8,17 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from google.protobuf.message import DecodeError
 from tritonclient.grpc import service_pb2
 
+from ..dataplane.parameters import read_parameters, whole_number
 from ..dataplane.request import (
     InferRequest,
     Input,
     RequestedOutput,
     check_and_drop_contents,
     has_many_strings,
-    read_parameters,
     unreadable_shape,
-    whole_number,
 )
 from ..dataplane.tensors import pack_strings
-from ..errors import BadRequestError
+from ..errors import BadRequestError, ServingError
 from ..limits import MAX_ID_LENGTH, MAX_RANK, MAX_TYPED_STRINGS, PARSED_AT_ONCE_BYTES
 from .framing import framed, split_off
 
@@ -39,6 +38,7 @@ _CONTENTS_FIELDS = {
     "FP64": "fp64_contents",
     "BYTES": "bytes_contents",
 }
+_LARGEST_INT64 = 2**63 - 1
 _RAW_INPUT_FIELD = service_pb2.ModelInferRequest.RAW_INPUT_CONTENTS_FIELD_NUMBER
 _RAW_OUTPUT_FIELD = service_pb2.ModelInferResponse.RAW_OUTPUT_CONTENTS_FIELD_NUMBER
 
@@ -49,13 +49,14 @@ class Decoded(NamedTuple):
     id: str
     model_name: str
     model_version: str
-    request_or_fault: InferRequest | str
+    request_or_fault: InferRequest | ServingError
 
     def request(self) -> InferRequest:
         """The decoded request. Raises if it was faulty."""
-        if isinstance(self.request_or_fault, str):
-            raise BadRequestError(self.request_or_fault)
-        return self.request_or_fault
+        found = self.request_or_fault
+        if isinstance(found, ServingError):
+            raise type(found)(str(found))  # a new one: this object and the old would keep each other alive
+        return found
 
 
 def parse(message_type: Any, wire: bytes) -> Any:
@@ -93,16 +94,16 @@ def decode_checked(wire: bytes) -> Decoded:
         try:
             check_and_drop_contents(decoded.request_or_fault)
         except BadRequestError as error:
-            return decoded._replace(request_or_fault=str(error))
+            return decoded._replace(request_or_fault=error.with_traceback(None))
     return decoded
 
 
 def _decode(message: Any, raw: Sequence[bytes | memoryview]) -> Decoded:
-    request: InferRequest | str
+    request: InferRequest | ServingError
     try:
         request = _decode_request(message, raw)
-    except BadRequestError as error:
-        request = str(error)
+    except ServingError as error:
+        request = error.with_traceback(None)
     # An id that is too long is refused, and the refusal need not carry all of it.
     return Decoded(message.id[: MAX_ID_LENGTH + 1], message.model_name, message.model_version, request)
 
@@ -169,6 +170,10 @@ def _describe(reply: Any, parameters: Mapping[str, Any], outputs: Sequence[Outpu
     for key, value in parameters.items():
         if isinstance(value, str):
             reply.parameters[key].string_param = value
+        elif isinstance(value, bool):
+            reply.parameters[key].bool_param = value
+        elif value > _LARGEST_INT64:  # only a sequence's id can be
+            reply.parameters[key].uint64_param = value
         else:
             reply.parameters[key].int64_param = value
     for output in outputs:

@@ -9,7 +9,7 @@ from tritonclient.grpc import service_pb2
 from ..dataplane.budget import Budget
 from ..dataplane.large_replies import is_large, join, make_pieces
 from ..dataplane.request import RequestedOutput
-from ..errors import OUT_OF_MEMORY, ServingError, UnavailableError
+from ..errors import OUT_OF_MEMORY, ServingError, UnavailableError, UnsupportedError
 from .codec import decode_checked, decode_quickly, encode_large_result, encode_result
 from .framing import framed
 from .wire import Context, MessageReader, checked_message, refuse
@@ -17,8 +17,9 @@ from .wire import Context, MessageReader, checked_message, refuse
 if TYPE_CHECKING:
     from collections.abc import Mapping, Sequence
 
+    from ..dataplane.inference import Inference
     from ..dataplane.outputs import Output
-    from ..dataplane.service import DataPlane, Inference
+    from ..dataplane.service import DataPlane
     from .outbox import Outbox, ReplyBudget
 
 _INFER_RESPONSE_FIELD = service_pb2.ModelStreamInferResponse.INFER_RESPONSE_FIELD_NUMBER
@@ -49,7 +50,7 @@ class InferCalls:
             await refuse(context, error)
         return self.outbox.add_last(context, budget, wire)
 
-    async def begin(self, received: object, reply: Any) -> Inference:
+    async def begin(self, received: object, reply: Any, *, streamed: bool = False) -> Inference:
         """Submit the request and address its reply. Nothing keeps the input tensors afterwards."""
         limit_bytes = self.dataplane.settings.max_message_bytes
         wire = checked_message(received, limit_bytes, "Send a smaller batch, or raise --grpc-max-input-size")
@@ -61,6 +62,11 @@ class InferCalls:
         model = self.dataplane.registry.find(decoded.model_name, decoded.model_version)
         reply.model_name, reply.model_version = model.name, str(model.version)
         request = decoded.request()
+        if model.decoupled and not (streamed or request.parameters.collect_responses):
+            raise UnsupportedError(
+                "ModelInfer RPC doesn't support models with decoupled transaction policy. "
+                "Use ModelStreamInfer, or set the parameter 'collect_responses'"
+            )
         if not request.outputs:
             request.outputs = [RequestedOutput(spec.name, binary=True) for spec in model.outputs]
         return self.dataplane.begin(model, request)

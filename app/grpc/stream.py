@@ -15,7 +15,7 @@ from .wire import Context, refuse, status_details
 if TYPE_CHECKING:
     from collections.abc import AsyncIterator
 
-    from ..dataplane.service import Inference
+    from ..dataplane.inference import Inference
     from .infer import InferCalls
     from .outbox import ReplyBudget
 
@@ -91,7 +91,7 @@ class _Stream:
         # Only a decoupled model sends more than one response, or an empty last one.
         reply.parameters["triton_final_response"].bool_param = True
         try:
-            inference = await self._calls.begin(wire, reply)
+            inference = await self._calls.begin(wire, reply, streamed=True)
         except ServingError as error:
             answers.create_task(self._send_error(reply, status_details(error)))
         else:

@@ -10,7 +10,7 @@ from starlette.requests import ClientDisconnect, Request
 from starlette.types import Receive
 
 from ..dataplane.budget import Budget
-from ..errors import BadRequestError, UnsupportedError
+from ..errors import BadRequestError, UnknownEncodingError
 from ..limits import MAX_JSON_CONTAINERS, MAX_JSON_VALUES
 
 _ZLIB_WINDOW_BITS = {b"gzip": zlib.MAX_WBITS | 16, b"deflate": zlib.MAX_WBITS}
@@ -119,7 +119,7 @@ async def read_json(
 def _decompress(chunks: list[bytes], encoding: bytes, limit_bytes: int) -> Body:
     """Decompress a body, stopping one byte past the limit."""
     if encoding not in _ZLIB_WINDOW_BITS:
-        raise UnsupportedError("Unsupported compression type. Use gzip or deflate")
+        raise UnknownEncodingError("Unsupported compression type. Use gzip or deflate")
     stream = zlib.decompressobj(_ZLIB_WINDOW_BITS[encoding])
     problem = f"the body is not the whole {encoding.decode()} stream that Content-Encoding promises"
     parts, room_bytes = [], limit_bytes + 1

@@ -11,16 +11,14 @@ import orjson
 from npu_sim.parts import Model, TensorSpec
 
 from ..dataplane.outputs import Output
+from ..dataplane.parameters import Parameters, read_parameters, whole_number
 from ..dataplane.request import (
     InferRequest,
     Input,
-    Parameters,
     RequestedOutput,
     check_and_drop_contents,
     has_many_strings,
-    read_parameters,
     unreadable_shape,
-    whole_number,
 )
 from ..dataplane.tensors import DATATYPES, pack_strings
 from ..errors import BadRequestError

@@ -10,14 +10,17 @@ import orjson
 from starlette.requests import ClientDisconnect
 from starlette.types import ASGIApp, Receive, Scope, Send
 
+from ..dataplane.inference import Inference
 from ..dataplane.large_replies import is_large, join, make_pieces
-from ..dataplane.service import DataPlane, Inference
+from ..dataplane.service import DataPlane
 from ..errors import (
     OUT_OF_MEMORY,
     STOPPED,
     QueueError,
+    RefusedError,
     ServingError,
     UnavailableError,
+    UnknownEncodingError,
     UnsupportedError,
 )
 from ..pacing.live import Ticket
@@ -88,6 +91,11 @@ class InferRoute:
                     body.size_bytes, decode_checked, signature, body, header_length
                 )
             model = self._dataplane.registry.find(name, version)  # it may have been unloaded meanwhile
+        if model.decoupled and not request.parameters.collect_responses:
+            raise UnsupportedError(
+                "HTTP end point doesn't support models with decoupled transaction policy. "
+                "Use generate_stream or a gRPC stream, or set the parameter 'collect_responses'"
+            )
         inference = self._dataplane.begin(model, request)
         request_id = request.id
         del body, request  # a long queue must not hold its input tensors
@@ -138,8 +146,8 @@ async def _reply(body: bytes, json_bytes: int | None, headers: dict[bytes, bytes
 
 
 def _error_headers(error: ServingError) -> _Headers:
-    if isinstance(error, QueueError):
+    if isinstance(error, QueueError | RefusedError):
         return [_JSON, (b"prema-arrival-ns", b"%d" % error.arrival_ns)]
-    if isinstance(error, UnsupportedError):
+    if isinstance(error, UnknownEncodingError):
         return [_JSON, (b"accept-encoding", b"gzip, deflate")]
     return [_JSON]

@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, Field
 
-from ..limits import MAX_ID_LENGTH, MAX_QUOTE_SHAPES, MAX_RANK
+from ..limits import MAX_ID_LENGTH, MAX_QUOTE_SHAPES, MAX_RANK, MAX_SEQUENCE_ID_LENGTH
 
 Count = Annotated[int, Field(ge=0)]
 
@@ -107,6 +107,13 @@ class RequestParameters(BaseModel):
     timeout: Count = Field(0, description="Longest wait to start, in virtual microseconds.")
     sla_us: Count = Field(0, description="Latency target; 0 means SLA factor x isolated time.")
     output_length: Count = Field(0, description="Hidden from the scheduler; 0 draws one.")
+    sequence_id: Count | Annotated[str, Field(max_length=MAX_SEQUENCE_ID_LENGTH)] = Field(
+        0, description="The sequence that it belongs to. A model without sequences ignores all three."
+    )
+    sequence_start: bool = False
+    sequence_end: bool = False
+    report_steps: bool = Field(False, description="Add an ensemble's `steps` to the reply.")
+    collect_responses: bool = Field(False, description="Let a decoupled model answer once, at its end.")
     binary_data_output: bool = Field(False, description="Applies if no outputs are listed.")
 
 
@@ -133,6 +140,15 @@ class ReplyParameters(BaseModel):
     npu: int
     pauses: str = Field("", description="When it was off the NPU; only if it was preempted.")
     batch_size: int = Field(0, description="Of the whole batch; only if it went through the batcher.")
+    instance: int = Field(0, description="Only if it ran on one of its model's own instances.")
+    held_ns: int = Field(0, description="How long it was held for earlier replies; only if it was.")
+    responses: int = Field(0, description="Only for a decoupled model, as is the next.")
+    first_response_ns: int = Field(0, description="From arrival to the first response; -1 if there was none.")
+    sequence_id: int | str = Field(0, description="The request's; only for an ensemble, as are the next two.")
+    sequence_start: bool = False
+    sequence_end: bool = False
+    steps: str = Field("", description="An ensemble's steps as a JSON list; only with `report_steps`.")
+    steps_omitted: int = Field(0, description="How many later steps did not fit in `steps`.")
     wall_late_ns: int = Field(0, description="How late the reply left, on the wall clock; only from 100 ms.")
 
 

@@ -16,8 +16,8 @@ from npu_sim.models.model import FixedLatency, Model, TensorSpec
 from npu_sim.timing.breakdown import breakdown
 from npu_sim.timing.costs import Costs
 from prema_server.dataplane.outputs import plan_outputs
-from prema_server.dataplane.request import check_inputs
-from prema_server.errors import BadRequestError
+from prema_server.dataplane.request import check_tensors
+from prema_server.errors import BadRequestError, UnsupportedError
 from prema_server.http.body import Body
 from prema_server.http.codec import decode_request, encode_reply
 
@@ -45,10 +45,11 @@ def _price(model, hardware=None):
 def codec(data):
     """The text before the first newline is Inference-Header-Content-Length, unless it is empty."""
     header, _, body = data.partition(b"\n")
-    with suppress(BadRequestError):
+    with suppress(BadRequestError, UnsupportedError):
         request = decode_request(_MODEL, Body([body[:7], body[7:]]), header or None)
-        batch, length = check_inputs(_MODEL, request.inputs)
-        reply, _ = encode_reply(_MODEL, request.id, {}, plan_outputs(_MODEL, request, batch, length))
+        batch, length = check_tensors(_MODEL, request)
+        outputs = plan_outputs(Costs(Hardware()).work(_MODEL, batch), request, length)
+        reply, _ = encode_reply(_MODEL, request.id, {}, outputs)
         assert orjson.loads(reply).get("id", "") == request.id
 
 

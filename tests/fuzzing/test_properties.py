@@ -12,10 +12,11 @@ from hypothesis import strategies as st
 from tritonclient import http, utils
 
 from loadgen import read_trace
+from npu_sim import Costs, Hardware
 from npu_sim.importers.topology import read_topology
 from npu_sim.models.model import FixedLatency, Model, TensorSpec
 from prema_server.dataplane.outputs import plan_outputs
-from prema_server.dataplane.request import check_inputs
+from prema_server.dataplane.request import check_tensors
 from prema_server.dataplane.tensors import DATATYPES
 from prema_server.http.body import Body
 from prema_server.http.codec import decode_request, encode_reply
@@ -80,8 +81,10 @@ def test_what_tritonclient_encodes_we_decode_and_the_reverse(datatype, shape, bi
     )
 
     request = decode_request(model, Body([body[:cut], body[cut:]]), json_bytes and b"%d" % json_bytes)
-    assert check_inputs(model, request.inputs) == (shape[0], 0)
-    header, binary = encode_reply(model, "", {}, plan_outputs(model, request, shape[0], 0))
+    assert check_tensors(model, request) == (shape[0], 0)
+    header, binary = encode_reply(
+        model, "", {}, plan_outputs(Costs(Hardware()).work(model, shape[0]), request, 0)
+    )
     result = http.InferResult.from_response_body(
         header + b"".join(binary), header_length=len(header) if binary else None
     )

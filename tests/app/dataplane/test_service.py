@@ -7,7 +7,8 @@ import pytest
 from npu_sim.config import SimConfig
 from npu_sim.scheduling.policies.builtin import POLICIES
 from prema_server.dataplane.diagnostics import Diagnostics
-from prema_server.dataplane.request import InferRequest, Input, Parameters
+from prema_server.dataplane.parameters import Parameters
+from prema_server.dataplane.request import InferRequest, Input
 from prema_server.dataplane.service import DataPlane
 from prema_server.errors import BadRequestError, ServingError
 from prema_server.http.prometheus import Metrics

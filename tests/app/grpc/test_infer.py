@@ -121,7 +121,7 @@ def test_priority_spellings(stub, spelling):
         (message(parameters={"priority": service_pb2.InferParameter(string_param="1")}), "'priority'"),
         (message(parameters={"timeout": service_pb2.InferParameter(double_param=1.5)}), "'timeout'"),
         (message(parameters={"unset": service_pb2.InferParameter()}), "'unset'"),
-        (message(parameters={"sequence_id": service_pb2.InferParameter(int64_param=1)}), "sequences"),
+        (message(parameters={"sequence_id": service_pb2.InferParameter(int64_param=-1)}), "sequence_id"),
         (typed("FP32", fp32_contents=[1]), "needs 2 values"),
         (typed("FP32", int_contents=[1, 2]), "goes in fp32_contents"),
         (typed("FP16", fp32_contents=[1, 2]), "goes in raw_input_contents"),

@@ -77,7 +77,7 @@ def test_accepted(http, model, body, shape):
         ("m", request() | {"outputs": [{"name": "X"}]}, "['OUT']"),
         ("m", request() | {"parameters": None}, "'parameters'"),
         ("m", request() | {"parameters": {"priority": 1.0}}, "'priority'"),
-        ("m", request() | {"parameters": {"sequence_id": 7}}, "sequences"),
+        ("m", request() | {"parameters": {"sequence_id": -1}}, "sequence_id"),
         ("m", request() | {"parameters": {"triton_x": 1}}, "reserved"),
         ("uint8", request(datatype="UINT8", data=[0, 1, 2, 256]), "0 to 255"),
         ("int8", request(datatype="INT8", data=[0, 1, 2, 0.5]), "value 3"),

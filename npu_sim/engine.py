@@ -78,6 +78,11 @@ class Engine:
         """How many requests and steps have yet to end. A step can outlast a request that failed."""
         return len(self._dispatcher.unfinished)
 
+    @property
+    def open_sequences(self) -> int:
+        """How many sequences have started, and have neither ended nor expired."""
+        return self._dispatcher.open_sequences
+
     def work_for(self, request: Request, number: int) -> Work:
         """The work that a request is if it gets the id `number`. Nothing is run."""
         model = request.model.under_triton() if self.config.as_triton else request.model

@@ -20,6 +20,7 @@ from npu_sim.models.catalog import PAPER_CNNS, PAPER_MODELS, PAPER_RNNS, builtin
 from npu_sim.models.layers import MAX_DIMENSION
 from npu_sim.models.lengths import MAX_LENGTH, LengthProfile
 from npu_sim.models.model import Model, QueueConfig, QueuePolicy, TensorSpec
+from npu_sim.models.serving import OutputValues
 from npu_sim.models.shapes import check_shapes, default_shapes, full_dims, output_shape
 from npu_sim.requests.draws import fill_lengths, random_stream
 from npu_sim.requests.pauses import Pause, format_pauses, parse_pauses
@@ -55,6 +56,7 @@ __all__ = [
     "LengthProfile",
     "LoadOptions",
     "Model",
+    "OutputValues",
     "Pause",
     "QueueConfig",
     "QueuePolicy",

@@ -36,6 +36,11 @@ class Program(ABC):
     def cancel(self, job: Job, now: int) -> None:
         """Stop what is being done for an unfinished request, and end it as cancelled."""
 
+    @property
+    def open_sequences(self) -> int:
+        """How many sequences may still get more requests."""
+        return 0
+
     def step_responded(self, job: Job, step: Job, now: int) -> None:
         """A decoupled step that this program started for `job` has given a response."""
         raise NotImplementedError("A program that starts decoupled steps must say what follows a response.")
@@ -78,6 +83,11 @@ class Dispatcher:
             program = self._program_kinds[model.program_name](self, model)
             self._programs[model] = program
         return program
+
+    @property
+    def open_sequences(self) -> int:
+        """How many sequences, over all models, may still get more requests."""
+        return sum(program.open_sequences for program in self._programs.values())
 
     def new_job(self, number: int, work: Work, now: int, priority: int | str, sla_cycles: int) -> Job:
         """A job that arrives now, with its priority settled. A named priority has that name's weight."""

@@ -46,6 +46,10 @@ class SequenceProgram(Program):
         self._backlog: OrderedDict[_Sequence, None] = OrderedDict()
         self._sequence_of: dict[Job, _Sequence] = {}
 
+    @property
+    def open_sequences(self) -> int:
+        return len(self._open)
+
     def submit(self, job: Job, now: int) -> None:
         mark = job.sequence
         if self._config.iterative and not mark.id:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from npu_sim import SimConfig
+from npu_sim.parts import LoadOptions
 
 from .faults import Faults
 from .limits import (
@@ -33,6 +34,10 @@ class ServerSettings:
     repositories: tuple[Path, ...] = ()
     builtin_models: bool = False  # serve them even beside a repository
     default_latency_ms: float | None = None
+    overlays: tuple[Path, ...] = ()
+    config_name: str = ""  # picks a model's configs/NAME.pbtxt
+    default_max_batch_size: int = LoadOptions.default_max_batch_size
+    auto_complete: bool = True
     model_control_mode: str = "none"
     startup_models: tuple[str, ...] = ()
     repository_poll_s: float = 15.0
@@ -55,6 +60,7 @@ class ServerSettings:
     allow_metrics: bool = True
     metrics_address: str | None = None
     metrics_port: int | None = None
+    summary_quantiles: tuple[float, ...] = ()  # with none, there are no latency summaries
     allow_control: bool = False
     faults: Faults = Faults()  # noqa: RUF009 (immutable)
     allowed_origins: tuple[str, ...] = ()
@@ -65,6 +71,17 @@ class ServerSettings:
     grpc_restrictions: Mapping[str, Restriction] = field(default_factory=dict)
     grpc_options: tuple[tuple[str, int], ...] = ()  # under gRPC's own names
     flag_warnings: tuple[str, ...] = ()  # one for each of Triton's flags that was given and is ignored
+
+    @property
+    def load_options(self) -> LoadOptions:
+        """How the repositories are read."""
+        return LoadOptions(
+            self.default_latency_ms,
+            self.overlays,
+            self.config_name,
+            self.default_max_batch_size,
+            self.auto_complete,
+        )
 
     @property
     def max_upload_bytes(self) -> int:

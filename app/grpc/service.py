@@ -13,6 +13,7 @@ from tritonclient.grpc import service_pb2
 from ..dataplane import metadata
 from ..dataplane.request import config_override
 from ..errors import BadRequestError, ServingError, UnsupportedError
+from ..models.change import unloads_dependents
 from .codec import decode_parameters, parse
 from .restricted import Handler, restricted
 from .wire import Context, MessageReader, checked_message, refuse
@@ -102,7 +103,8 @@ async def _load(dataplane: DataPlane, request: Any) -> dict[str, Any]:
 
 async def _unload(dataplane: DataPlane, request: Any) -> dict[str, Any]:
     _refuse_repository_name(request)
-    await dataplane.registry.unload(request.model_name)
+    with_steps = unloads_dependents(decode_parameters(request.parameters))
+    await dataplane.registry.unload(request.model_name, unload_dependents=with_steps)
     return {}
 
 

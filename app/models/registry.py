@@ -3,39 +3,40 @@
 import asyncio
 import logging
 from collections.abc import Callable, Hashable, Iterator, Mapping
-from pathlib import Path
 from typing import Self
 
 from npu_sim import SimConfig
 from npu_sim.errors import InputError, suggest
 from npu_sim.parts import Model
 
-from ..errors import BadRequestError, NotFoundError, UnavailableError
+from ..errors import BadRequestError, ConflictError, NotFoundError, UnavailableError
 from ..settings import ServerSettings
-from .sources import ModelSources, fingerprint
+from .change import Change, without
+from .entries import Entry, Failure
+from .sources import ModelSources
 
 logger = logging.getLogger(__name__)
 
-_UNLOADED = "unloaded"
-
 
 class Registry:
-    """The models being served, by name and version.
+    """The models being served, by name and version. Under the policy `triton` they are as Triton completes them.
 
-    Files are read in a thread, but the tables change only on the event loop. Versions are text, ascending.
+    Files are read in a thread, but the tables change only on the event loop, all at once. Versions are text, ascending.
     """
 
     def __init__(self, models: Mapping[str, Model], settings: ServerSettings | None = None) -> None:
         self._settings = settings or ServerSettings(SimConfig())
         self._sources = ModelSources(self._settings)
-        self._served = {name: {str(model.version): model} for name, model in models.items()}
-        self._retired: dict[str, set[str]] = {}
-        self._reasons: dict[str, str] = {}  # why a model with no served version failed to load
-        self._fingerprints: dict[str, Hashable] = {}
+        self._as_triton = self._settings.config.as_triton
+        self._entries: dict[str, Entry] = {}
+        self._served: dict[str, dict[str, Model]] = {}
+        self._polled: dict[str, Hashable] = {}  # each model's fingerprint at the last poll
+        self._logged_notes: dict[str, set[str]] = {}
         self._loading: str | None = None
         self._lock = asyncio.Lock()
-        self.missing: set[str] = set()  # models that the server meant to load by itself, and could not
+        self.missing: set[str] = set()  # models for lack of which the server is not ready
         self.on_change: Callable[[], None] = lambda: None
+        self._install({name: Entry((model,), by_name=True) for name, model in models.items()})
 
     @classmethod
     def open(cls, settings: ServerSettings) -> Self:
@@ -43,18 +44,17 @@ class Registry:
         registry, mode = cls({}, settings), settings.model_control_mode
         if settings.startup_models and mode != "explicit":
             raise InputError("--load-model needs --model-control-mode=explicit.")
-        found = registry._sources.scan()
+        listing = registry._sources.scan()
+        found = list(listing)
         everything = mode != "explicit" or "*" in settings.startup_models
         named = [name for name in settings.startup_models if name != "*"]
-        for name in dict.fromkeys([*found, *named] if everything else named):
-            if mode == "poll":
-                registry._fingerprints[name] = fingerprint(found[name])
-            try:
-                registry._install(name, registry._sources.read(name, found.get(name)))
-            except InputError as error:
-                if settings.exit_on_error:
-                    raise
-                registry._note_missing(name, error)
+        if mode == "poll":
+            registry._polled = {name: listing.fingerprint(name) for name in found}
+        change = Change({}, listing, as_triton=registry._as_triton)
+        change.load(dict.fromkeys([*found, *named] if everything else named))
+        if change.failures and settings.exit_on_error:
+            raise InputError(_all_failures(change.failures))
+        registry._apply(change)
         if mode == "none" and not registry._served and (settings.exit_on_error or not found):
             raise InputError(
                 f"No model to serve in {', '.join(map(str, settings.repositories))}. Give the folder that "
@@ -73,6 +73,11 @@ class Registry:
     def models(self) -> Iterator[Model]:
         """Every served version of every model."""
         return (model for versions in self._served.values() for model in versions.values())
+
+    def for_any_policy(self, name: str) -> Model:
+        """A served model's highest version as its files give it, for a run that has a policy of its own."""
+        self.find(name)
+        return self._entries[name].versions[-1]
 
     def find(self, name: str, version: str | None = None) -> Model:
         """A served model, at its highest version unless one is named. Raises if there is none."""
@@ -97,96 +102,140 @@ class Registry:
             found = [] if ready_only else list(self._sources.scan())
         except InputError as error:
             raise BadRequestError(str(error)) from None
-        names = sorted({*found, *self._served, *self._retired, *self._reasons})
-        rows = [{"name": name, **row} for name in names for row in self._states(name)]
+        known = [name for name, entry in self._entries.items() if entry.versions or entry.retired]
+        rows = [{"name": name, **row} for name in sorted({*found, *known}) for row in self._states(name)]
         return [row for row in rows if not ready_only or row.get("state") == "READY"]
 
     async def load(self, name: str, config_json: str | None = None) -> None:
-        """Load or reload a model. If that fails, what was served stays served."""
+        """Load or reload a model, and an ensemble's steps. If that fails, what was served stays served."""
         self._require_explicit()
         async with self._lock:
-            source = None
+            self._loading = name
             try:
-                source = (await asyncio.to_thread(self._sources.scan)).get(name)
-                await self._read_and_install(name, source, config_json)
+                change = await asyncio.to_thread(self._loaded, {name: config_json})
             except InputError as error:
-                if source is not None and name not in self._served:
-                    self._reasons[name] = str(error)
                 raise BadRequestError(f"failed to load '{name[:200]}': {error}") from None
+            finally:
+                self._loading = None
+            failure = change.failures.pop(name, None)
+            self._apply(change)
+        if failure is not None:
+            raise BadRequestError(failure.message(name))
 
-    async def unload(self, name: str) -> None:
-        """Stop serving a model. Requests that were accepted still finish: each holds its own model."""
+    async def unload(self, name: str, *, unload_dependents: bool = False) -> None:
+        """Stop serving a model and its ensembles. Requests that were accepted still finish: each holds its model.
+
+        Triton's "dependents" are an ensemble's steps: those go too that nothing else wants.
+        """
         self._require_explicit()
         async with self._lock:
-            self._install(name, [])
+            self._install(without(self._entries, name, and_steps=unload_dependents))
 
     async def poll(self) -> None:
         """Follow the repositories once: load what is new or changed, and unload what has gone."""
-        try:
-            found = await asyncio.to_thread(self._sources.scan)
-        except InputError as error:
-            logger.warning("The models are left as they are: %s", error)
+        async with self._lock:
+            try:
+                change = await asyncio.to_thread(self._followed)
+            except InputError as error:
+                logger.warning("The models are left as they are: %s", error)
+                return
+            self._apply(change)
+
+    def check_switch(self, config: SimConfig) -> None:
+        """Refuse a scheduler that would not have loaded a model which is being served."""
+        if config.as_triton == self._as_triton:
             return
-        prints = await asyncio.to_thread(lambda: {name: fingerprint(each) for name, each in found.items()})
-        before, self._fingerprints = self._fingerprints, prints
-        for name in before.keys() - found.keys():
-            self._install(name, [])
-        for name, source in found.items():
-            if prints[name] != before.get(name):
+        if self._lock.locked():
+            raise ConflictError("The scheduler was not switched: models are being read. Try again.")
+        refused = [
+            f"'{name}': {entry.versions[-1].triton_refusal}"
+            for name, entry in self._entries.items()
+            if any(model.triton_refusal for model in entry.versions)
+        ]
+        if refused:
+            raise ConflictError(
+                "The scheduler was not switched: Triton would not load these models, so correct or unload them. "
+                + " ".join(refused)
+            )
+
+    def switch(self, config: SimConfig) -> None:
+        """Serve the models in the form that this scheduler runs, once `check_switch` has passed."""
+        if config.as_triton != self._as_triton:
+            self._as_triton = config.as_triton
+            self._install(self._entries)
+
+    async def load_refused(self) -> None:
+        """Load the models that only the policy `triton` kept out, if it is no longer in force."""
+        async with self._lock:
+            configs = {
+                name: entry.config_json
+                for name, entry in self._entries.items()
+                if entry.by_name and entry.failure is not None and entry.failure.is_tritons
+            }
+            if configs and not self._as_triton:
                 try:
-                    await self._read_and_install(name, source)
+                    self._apply(await asyncio.to_thread(self._loaded, configs))
                 except InputError as error:
-                    self._note_missing(name, error)
+                    logger.warning("The models are left as they are: %s", error)
 
-    async def _read_and_install(
-        self, name: str, source: Path | Model | None, config_json: str | None = None
-    ) -> None:
-        self._loading = name
-        try:
-            self._install(name, await asyncio.to_thread(self._sources.read, name, source, config_json))
-        finally:
-            self._loading = None
+    def _loaded(self, configs: Mapping[str, str | None]) -> Change:
+        change = Change(self._entries, self._sources.scan(), as_triton=self._as_triton)
+        change.load(configs)
+        return change
 
-    def _install(self, name: str, models: list[Model]) -> None:
-        versions = {str(model.version): model for model in models}
-        earlier = {*self._retired.pop(name, ()), *self._served.get(name, ())}
-        retired = earlier - versions.keys()
-        if retired:
-            self._retired[name] = retired
-        if versions:
-            self._served[name] = versions
-        else:
-            self._served.pop(name, None)
-        self._reasons.pop(name, None)
-        self.missing.discard(name)
+    def _followed(self) -> Change:
+        listing = self._sources.scan()
+        before, self._polled = self._polled, {name: listing.fingerprint(name) for name in listing}
+        change = Change(self._entries, listing, as_triton=self._as_triton)
+        change.forget(before.keys() - self._polled.keys())
+        change.load({name: None for name, now in self._polled.items() if (name, now) not in before.items()})
+        return change
+
+    def _apply(self, change: Change) -> None:
+        if change.entries != self._entries:
+            self._install(change.entries)
+        for name, failure in change.failures.items():
+            state = "served as it was before its files changed" if name in self._served else "not served"
+            logger.warning("Model '%s' is %s: %s", name, state, failure.reason)
+
+    def _install(self, entries: dict[str, Entry]) -> None:
+        self._entries = entries
+        self._served = {
+            name: {
+                str(model.version): model.under_triton() if self._as_triton else model
+                for model in entry.versions
+            }
+            for name, entry in entries.items()
+            if entry.versions
+        }
+        self.missing = {name for name, entry in entries.items() if entry.spoils_readiness}
+        for name, versions in self._served.items():
+            notes = dict.fromkeys(text for model in versions.values() for text in model.notes)
+            for text in notes:
+                if text not in self._logged_notes.get(name, ()):
+                    logger.warning("Model '%s': %s", name, text)
+            self._logged_notes[name] = set(notes)
         self.on_change()
-
-    def _note_missing(self, name: str, error: InputError) -> None:
-        if name in self._served:
-            logger.warning("Model '%s' is served as it was before its files changed: %s", name, error)
-            return
-        logger.warning("Model '%s' is not served: %s", name, error)
-        self._reasons[name] = str(error)
-        self.missing.add(name)
 
     def _states(self, name: str) -> list[dict[str, str]]:
         if name == self._loading and name not in self._served:
             return [{"state": "LOADING"}]
-        unavailable = {"state": "UNAVAILABLE", "reason": self._reasons.get(name, _UNLOADED)}
-        rows = [{"version": version, **unavailable} for version in self._retired.get(name, ())]
+        entry = self._entries.get(name, Entry())
+        unavailable = {"state": "UNAVAILABLE", "reason": entry.reason}
+        rows = [{"version": str(version), **unavailable} for version in entry.retired]
         rows += [{"version": version, "state": "READY"} for version in self.versions(name)]
         rows.sort(key=lambda row: int(row["version"]))
-        return rows or [unavailable if name in self._reasons else {}]
+        return rows or [{} if entry.failure is None else unavailable]
 
     def _absence(self, name: str, version: str | None) -> NotFoundError | UnavailableError:
-        opening = f"Request for unknown model: '{name[:200]}'"
-        if version and _plain(version) in self._retired.get(name, ()):
+        opening, entry = f"Request for unknown model: '{name[:200]}'", self._entries.get(name, Entry())
+        if version and _plain(version) in map(str, entry.retired):
             return UnavailableError(f"{opening} version {version} is not at ready state")
         if name in self._served:
             served = ", ".join(self._served[name])
             return NotFoundError(f"{opening} version {version} is not found. Its versions are {served}.")
-        if name in self._retired or name in self._reasons:
-            return NotFoundError(f"{opening} has no available versions: {self._reasons.get(name, _UNLOADED)}")
+        if entry.retired or entry.failure is not None:
+            return NotFoundError(f"{opening} has no available versions: {entry.reason}")
         # The name is cut short, because a long one is slow to match.
         return NotFoundError(f"{opening} is not found.{suggest(name[:200], self._served)}")
 
@@ -196,6 +245,16 @@ class Registry:
                 "explicit model load / unload is not allowed in this model control mode. "
                 "Start the server with --model-control-mode=explicit"
             )
+
+
+def _all_failures(failures: Mapping[str, Failure]) -> str:
+    if len(failures) == 1:
+        return next(iter(failures.values())).reason
+    lines = [f" '{name}': {failure.reason}" for name, failure in sorted(failures.items())]
+    return (
+        f"{len(failures)} models cannot be loaded. Correct them, or serve the others with --exit-on-error=false."
+        + "".join(lines)
+    )
 
 
 def _plain(version: str) -> str:

@@ -48,14 +48,17 @@ class Repository:
     def __init__(self, folders: Mapping[str, Path], options: LoadOptions) -> None:
         self.folders = {name: ModelFolder(path, options) for name, path in folders.items()}
 
-    def step_names(self, name: str, config_json: str | None = None) -> list[str]:
-        """The models that must be loaded before this one: an ensemble's steps."""
+    def outline(self, name: str, config_json: str | None = None) -> tuple[list[str], str]:
+        """An ensemble's steps, and why Triton would refuse its configuration before it loaded any, if it would.
+
+        Raises if the configuration, of any kind of model, is at fault by itself.
+        """
         folder = self.folders[name]
         if config_json is None and folder.config_path is None:
-            return []
-        from npu_sim.importers.triton import configured, ensembles
+            return [], ""
+        from npu_sim.importers.triton.configured import outline
 
-        return ensembles.step_names(configured.read_config(folder, config_json))
+        return outline(folder, config_json)
 
     def versions(
         self, name: str, find_versions: Callable[[str], Sequence[Model]], config_json: str | None = None

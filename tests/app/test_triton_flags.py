@@ -48,7 +48,9 @@ def flagged(tmp_path_factory):
     flags += ["--grpc-infer-response-compression-level=high", "--grpc-keepalive-permit-without-calls=1"]
     flags += ["--grpc-http2-min-recv-ping-interval-without-data=0", "--grpc-max-connection-age=0"]
     flags += ["--grpc-use-ssl=true", "--allow-sagemaker=false", "--model-config-name=h100"]
-    with serving(root, *flags, "--metrics-config=summary_latencies=true") as client:
+    flags += ["--metrics-config=summary_latencies=true", "--backend-config=default-max-batch-size=8"]
+    flags += ["--strict-model-config=true", "--disable-auto-complete-config"]
+    with serving(root, *flags, "--metrics-config=histogram_latencies=true") as client:
         yield client
 
 
@@ -162,9 +164,5 @@ def test_the_id_is_the_servers_name(flagged):
 
 def test_only_flags_that_are_ignored_get_a_warning(flagged):
     warnings = dict(line.split(": ", 1) for line in flagged.server.log.splitlines() if "Ignored --" in line)
-    assert set(warnings) == {
-        "Ignored --grpc-use-ssl",
-        "Ignored --model-config-name",
-        "Ignored --metrics-config",
-    }
+    assert set(warnings) == {"Ignored --grpc-use-ssl", "Ignored --metrics-config histogram_latencies"}
     assert "a client that uses TLS cannot connect" in warnings["Ignored --grpc-use-ssl"]

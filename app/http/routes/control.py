@@ -82,12 +82,16 @@ def control_routes(dataplane: DataPlane) -> APIRouter:
         return asked
 
     @router.post(
-        "/scheduler", **guarded(Scheduler, {"policy": "prema"}, "Accepted requests have yet to finish.")
+        "/scheduler",
+        **guarded(
+            Scheduler, {"policy": "prema"}, "Requests have yet to finish, or `triton` would not load a model."
+        ),
     )
     async def switch_scheduler(request: Request) -> Scheduler:
         """Switch the policy, the mechanism or both, while no request is unfinished."""
         asked = await read_json(request, Scheduler, "Give policy, mechanism or both", _MAX_BYTES)
         dataplane.switch_scheduler(asked.policy, asked.mechanism)
+        await dataplane.registry.load_refused()
         return Scheduler(
             policy=dataplane.engine.config.policy_name, mechanism=dataplane.engine.config.mechanism
         )

@@ -7,6 +7,7 @@ from pydantic import BaseModel, Field
 
 from ...dataplane.request import config_override
 from ...dataplane.service import DataPlane
+from ...models.change import unloads_dependents
 from .. import schemas
 from ..body import read_json
 
@@ -45,16 +46,22 @@ def repository_routes(dataplane: DataPlane) -> APIRouter:
 
     @router.post("/models/{name}/load", **described)
     async def load_model(name: str, request: Request) -> Response:
-        """Load or reload a model. The parameter `config`, a string of JSON, replaces its `config.pbtxt`."""
+        """Load or reload a model, and an ensemble's steps.
+
+        The parameter `config`, a string of JSON, replaces its `config.pbtxt`.
+        """
         parameters = (await read_json(request, ModelRequest, _PARAMETERS_FORM)).parameters
         await dataplane.registry.load(name, config_override(parameters))
         return Response()
 
     @router.post("/models/{name}/unload", **described)
     async def unload_model(name: str, request: Request) -> Response:
-        """Stop serving a model. Requests that it has accepted still finish."""
-        await read_json(request, ModelRequest, _PARAMETERS_FORM)
-        await dataplane.registry.unload(name)
+        """Stop serving a model and the ensembles that use it. Requests that they have accepted still finish.
+
+        With the parameter `unload_dependents`, an ensemble takes with it the steps that nothing else wants.
+        """
+        parameters = (await read_json(request, ModelRequest, _PARAMETERS_FORM)).parameters
+        await dataplane.registry.unload(name, unload_dependents=unloads_dependents(parameters))
         return Response()
 
     return router

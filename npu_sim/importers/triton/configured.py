@@ -36,6 +36,16 @@ def read_config(folder: ModelFolder, config_json: str | None = None) -> schema.C
         return schema.parse_text(read_text(folder.config_path) if folder.config_path else "")
 
 
+def outline(folder: ModelFolder, config_json: str | None) -> tuple[list[str], str]:
+    """What `Repository.outline` returns."""
+    config = read_config(folder, config_json)
+    with located(config_place(folder, config_json)):
+        settings.check_basics(config, folder.name)
+        config.name = folder.name
+        refusal = ensembles.check_alone(config) if ensembles.is_ensemble(config) else ""
+    return ensembles.step_names(config), refusal
+
+
 def configured_versions(
     folder: ModelFolder,
     config_json: str | None,
@@ -95,7 +105,14 @@ class _Assembly:
         )
         with located(self._place):
             onnx_path = folder.onnx_path(version, config.default_model_filename)
+        declares_tensors = tensors.is_complete(config)
         timed = self._complete_tensors(onnx_path, find_hints)
+        reads_graph = backends.backend_name(config) in backends.BATCH_BY_DEFAULT
+        if reads_graph and not declares_tensors and not folder.options.auto_complete:
+            unreadable.append(
+                "its configuration leaves out tensors, and auto-completion is off. "
+                "Declare them, or drop --disable-auto-complete-config and --strict-model-config."
+            )
         tensors.check_npu_toml_names(config, self._serving)
         if self._serving.responses is not None and not config.model_transaction_policy.decoupled:
             config.model_transaction_policy.decoupled = True

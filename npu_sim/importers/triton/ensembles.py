@@ -28,6 +28,15 @@ def step_names(config: schema.Config) -> list[str]:
     return list(dict.fromkeys(step.model_name for step in config.ensemble_scheduling.step))
 
 
+def check_alone(config: schema.Config) -> str:
+    """Raise for what is wrong whatever the steps' models are. Returns Triton's first such refusal, if any."""
+    _check_step_count(config)
+    stand_in = [Model(config.name, Ensemble(()))]
+    steps = _steps(config, lambda _name: stand_in, [])
+    ensemble_checks.in_running_order(config.name, [tensor.name for tensor in config.input], steps)
+    return next(ensemble_checks.configuration_refusals(config), "")
+
+
 def linked_ensemble(
     folder: ModelFolder,
     config: schema.Config,
@@ -43,12 +52,7 @@ def linked_ensemble(
             "Its npu.toml sets a timing, device or responses, which are ignored: its steps have their own."
         )
     with located(place):
-        if not config.ensemble_scheduling.step:
-            raise InputError(
-                f"must specify 'step' for ensemble '{config.name}'. Add one to ensemble_scheduling."
-            )
-        if len(config.ensemble_scheduling.step) > MAX_STEPS:
-            raise _too_many_steps(config.name)
+        _check_step_count(config)
     listed = _steps(config, find_versions, refusals)
     with located(place):
         steps = ensemble_checks.in_running_order(
@@ -93,6 +97,13 @@ def _steps(config: schema.Config, find_versions: FindVersions, refusals: list[st
             )
         )
     return steps
+
+
+def _check_step_count(config: schema.Config) -> None:
+    if not config.ensemble_scheduling.step:
+        raise InputError(f"must specify 'step' for ensemble '{config.name}'. Add one to ensemble_scheduling.")
+    if len(config.ensemble_scheduling.step) > MAX_STEPS:
+        raise _too_many_steps(config.name)
 
 
 def _check_size(name: str, steps: Sequence[Step]) -> None:

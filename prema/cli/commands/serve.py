@@ -2,6 +2,7 @@
 
 import math
 import re
+from pathlib import Path
 from typing import Any
 
 import click
@@ -129,6 +130,15 @@ _fault_options = gathered(
 @click.command()
 @scheduler_options
 @repository_options
+@option(
+    "--overlay",
+    "overlays",
+    type=click.Path(path_type=Path),
+    multiple=True,
+    metavar="DIR",
+    help="Files that win.",
+)
+@option("--model-config-name", "config_name", default="", metavar="NAME", help="Use configs/NAME.pbtxt.")
 @_switch("--builtin-models", default=False, help="Serve the built-in models beside a repository.")
 @_switch("--exit-on-error", default=True, help="Refuse to start if any model cannot be loaded.")
 @_switch("--strict-readiness", default=True, help="Not ready while a model that should be served is not.")
@@ -240,8 +250,9 @@ def serve(*, exit_with_stdin: bool, **settings: Any) -> None:
 
     Timings come from a model of the hardware, and outputs are made up. Every option can also be set
     in the environment: --http-port is PREMA_HTTP_PORT. tritonserver's other flags are accepted. Those for
-    keep-alive, connection age, compression, restricted APIs and port reuse apply, and so does --id. For
-    any other, the log says what differs.
+    keep-alive, connection age, compression, restricted APIs and port reuse apply. So do --id,
+    --backend-config default-max-batch-size=N, --disable-auto-complete-config, --strict-model-config and
+    --metrics-config summary_latencies=true. For any other, the log says what differs.
     """
     from loadgen.remote.descriptors import raise_open_file_limit
     from prema_server.server import exit_when_stdin_closes, run_server

@@ -70,7 +70,7 @@ def test_explicit_mode_starts_empty_and_takes_tritons_command_line(tmp_path):
         assert client.infer().is_success
         assert "limit of 200 bytes" in client.infer(padding="x" * 200).json()["error"]
         assert client.server.log.count("instance_group") == 1
-        assert "Ignored --backend-config: no backend runs" in client.server.log
+        assert "Ignored --backend-config python,a: no backend runs" in client.server.log
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="other systems allow no such name")

@@ -61,6 +61,10 @@ class ModelFolder:
             int(name) for name in names if name.isascii() and name.isdecimal() and name == str(int(name))
         )
 
+    def has_files(self, version: int) -> bool:
+        """Whether a version's folder holds anything but placeholders such as `.keep`."""
+        return any(path for layer in self.layers for path in (layer / str(version)).glob("[!.]*"))
+
     def onnx_path(self, version: int, file_name: str = "") -> Path | None:
         """A version's ONNX file, if it has one."""
         for layer in self.layers:

@@ -13,7 +13,7 @@ from npu_sim.importers.output_values import with_output_values
 from npu_sim.importers.serving_toml import ServingSettings
 from npu_sim.importers.triton import backends, ensembles, instances, refusals, schema, settings, tensors
 from npu_sim.importers.triton.hints import TensorHints
-from npu_sim.models.model import Model
+from npu_sim.models.model import Model, TensorSpec
 
 _TENSOR_ADVICE = (
     "Declare the real ones in its config.pbtxt, or in an npu.toml under [inputs.NAME] and [outputs.NAME], "
@@ -97,9 +97,8 @@ class _Assembly:
 
     def model(self, version: int, find_hints: Callable[[], TensorHints | None]) -> Model:
         config, folder = self._config, self._folder
-        has_files = self._serving.path is not None or any(
-            folder.own_file(f"{version}/{name}") for name in backends.FILE_BACKENDS
-        )
+        # With no version folder at all it is a checkout without weights, whose files would name a backend.
+        has_files = self._serving.path is not None or not folder.versions() or folder.has_files(version)
         unreadable = list(
             refusals.configuration_refusals(config, has_backend_files=has_files or "." in folder.name)
         )
@@ -139,11 +138,17 @@ class _Assembly:
         """From the backend, the graph, the ensembles that use the model, or else stand-ins. Returns its timing."""
         config, given_batch_limit = self._config, self._config.max_batch_size
         backends.add_own_tensors(config)
-        if onnx_path is not None:
-            self._take_graphs_tensors(onnx_path)
+        has_graph = onnx_path is not None and self._take_graphs_tensors(onnx_path)
+        may_batch = not config.max_batch_size and not has_graph and self._folder.options.auto_complete
+        hints = find_hints() if may_batch or not tensors.is_complete(config) else None
+        if hints is not None and may_batch and hints.adds_batch_axis:
+            config.max_batch_size = hints.max_batch_size
+            self._notes.append(
+                f"Ensemble '{hints.ensemble}' feeds it one axis more than its dims have, "
+                "so that is taken to be its batch axis."
+            )
         self._batch_limit_is_ours = config.max_batch_size > given_batch_limit
-        hints = None if tensors.is_complete(config) else find_hints()
-        if hints is not None:
+        if hints is not None and not tensors.is_complete(config):
             self._take_hints(hints)
         timed = self._folder.timed_model(onnx_path, tensors.input_shapes(config), bool(config.max_batch_size))
         if not (config.input and config.output):
@@ -154,22 +159,45 @@ class _Assembly:
                 )
                 self._notes.append(self._tensor_advice)
             tensors.complete_tensors(config, timed.inputs, timed.outputs, timed.max_batch_size > 0)
+        if not has_graph:
+            self._stand_in_for_what_is_left_out()
         return timed
 
-    def _take_graphs_tensors(self, onnx_path: Path) -> None:
-        """A graph that cannot be read, such as Git LFS's pointer to one, is reported when it is timed."""
+    def _stand_in_for_what_is_left_out(self) -> None:
+        """A backend completes a tensor that has only a name from the model's files, which we do not have."""
+        sides = [
+            [
+                TensorSpec(each.name, "FP32", (-1,))
+                for each in side
+                if each.name and not tensors.declared_spec(each)
+            ]
+            for side in (self._config.input, self._config.output)
+        ]
+        names = [spec.name for side in sides for spec in side]
+        if names:
+            tensors.add_missing(self._config, *sides)
+            self._guessed_names += names
+            self._tensor_advice = (
+                f"Its configuration leaves out the data_type or dims of {', '.join(names)}, "
+                f"so FP32 and [-1] stand in for what is missing. {_TENSOR_ADVICE}"
+            )
+            self._notes.append(self._tensor_advice)
+
+    def _take_graphs_tensors(self, onnx_path: Path) -> bool:
+        """Says whether it could be read. One that cannot, such as Git LFS's pointer, is reported when it is timed."""
         config = self._config
         try:
             inputs, outputs, batches = read_onnx_tensors(onnx_path)
         except InputError as error:
             if not tensors.is_complete(config):
                 self._notes.append(f"Its tensors cannot be read from its graph: {error}")
-            return
+            return False
         if not config.backend and not config.platform:
             config.backend = "onnxruntime"
         hidden = instances.hidden_tensor_names(config)
         shown = [[spec for spec in specs if spec.name not in hidden] for specs in (inputs, outputs)]
         tensors.complete_tensors(config, shown[0], shown[1], batches)
+        return True
 
     def _take_hints(self, hints: TensorHints) -> None:
         config = self._config

@@ -129,3 +129,10 @@ def _joined_streams(ensemble: Model, steps: Sequence[Step]) -> Iterator[str]:
             )
         for tensor in step.outputs.values():
             origins[tensor] = step if step.model.decoupled else next(iter(fed), None)
+    streams = {origins.get(spec.name): spec.name for spec in ensemble.outputs}
+    if len(streams) > 1:
+        first, second, *_ = streams.values()
+        yield (
+            f"in ensemble {ensemble.name}, the outputs '{first}' and '{second}' originate from different "
+            "decoupled models."
+        )

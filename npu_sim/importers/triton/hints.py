@@ -3,9 +3,10 @@
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
+from npu_sim.importers.triton.backends import BATCH_BY_DEFAULT, backend_name
 from npu_sim.importers.triton.schema import Config
 from npu_sim.importers.triton.tensors import declared_spec
-from npu_sim.models.model import TensorSpec
+from npu_sim.models.model import DEFAULT_MAX_BATCH_SIZE, TensorSpec
 
 
 class TensorHints(NamedTuple):
@@ -16,6 +17,7 @@ class TensorHints(NamedTuple):
     outputs: tuple[TensorSpec, ...]
     max_batch_size: int
     guessed: list[str]
+    adds_batch_axis: bool  # whether its declared dims leave out an axis that it is fed
 
 
 def tensor_hints(name: str, configs: Mapping[str, Config]) -> TensorHints | None:
@@ -30,6 +32,9 @@ def tensor_hints(name: str, configs: Mapping[str, Config]) -> TensorHints | None
         return None
     max_batch_size = configs[name].max_batch_size if name in configs else 0
     max_batch_size = max_batch_size or max(config.max_batch_size for _, config, _ in uses)
+    adds_batch_axis = name in configs and _adds_batch_axis(name, *uses[0][1:], configs)
+    if adds_batch_axis:
+        max_batch_size = DEFAULT_MAX_BATCH_SIZE
     found: dict[str, dict[str, TensorSpec | None]] = {"input_map": {}, "output_map": {}}
     for _, config, step in uses:
         known = _ensemble_tensors(config, configs, batches=max_batch_size > 0)
@@ -40,7 +45,23 @@ def tensor_hints(name: str, configs: Mapping[str, Config]) -> TensorHints | None
     inputs = tuple(_named(own, spec, own not in always_fed) for own, spec in found["input_map"].items())
     outputs = tuple(_named(own, spec, False) for own, spec in found["output_map"].items())
     guessed = [own for specs in found.values() for own, spec in specs.items() if spec is None]
-    return TensorHints(uses[0][0], inputs, outputs, max_batch_size, guessed)
+    return TensorHints(uses[0][0], inputs, outputs, max_batch_size, guessed, adds_batch_axis)
+
+
+def _adds_batch_axis(name: str, ensemble: Config, step: Config, configs: Mapping[str, Config]) -> bool:
+    """Triton turns batching on where a graph has one axis more than the dims given. The feed shows that axis too."""
+    config = configs[name]
+    if config.max_batch_size or backend_name(config) not in BATCH_BY_DEFAULT:
+        return False
+    others = {other: each for other, each in configs.items() if other != name}
+    known = _ensemble_tensors(ensemble, others, batches=False)
+    fed = [(tensor, known.get(step.input_map.get(tensor.name, ""))) for tensor in config.input if tensor.dims]
+    extra_axes = {
+        len(spec.dims) + (1 if ensemble.max_batch_size else 0) - len(tensor.dims)
+        for tensor, spec in fed
+        if spec
+    }
+    return extra_axes == {1}
 
 
 def _named(name: str, like: TensorSpec | None, optional: bool) -> TensorSpec:

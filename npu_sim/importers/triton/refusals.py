@@ -35,7 +35,7 @@ def version_refusals(config: Config) -> Iterator[str]:
         for tensor in tensors:
             if tensor.HasField("reshape") and not _same_size(tensor.dims, tensor.reshape.shape):
                 yield f"model {kind} '{tensor.name}' has different size for dims and reshape. Make them agree."
-            if tensor.is_shape_tensor and backend_name(config) != "tensorrt":
+            if tensor.is_shape_tensor and backend_name(config) not in ("tensorrt", ""):
                 yield f"shape tensors are only supported for TensorRT platform, and '{tensor.name}' is one."
     for tensor in config.input:
         if tensor.format != tensor.FORMAT_NONE and len(tensor.dims) != 3:

@@ -154,3 +154,29 @@ def test_under_triton_a_configuration_is_completed_as_triton_does(shared_data, n
     assert "dynamic_batching" in model.under_triton().triton_config
     if name == "auto_onnx":
         assert (model.max_batch_size, model.under_triton().max_batch_size) == (256, 4)
+
+
+def test_a_tensor_with_only_a_name_gets_a_stand_in_and_a_warning(write):
+    config = 'backend: "dali" input [{name: "A" data_type: TYPE_FP16}] output [{name: "B" dims: [3]}]'
+    model = load_models(write({"m/config.pbtxt": config}), default_latency_ms=1)["m"]
+    found = [(spec.datatype, spec.dims) for spec in (*model.inputs, *model.outputs)]
+    assert found == [("FP16", (-1,)), ("FP32", (3,))]
+    assert "leaves out the data_type or dims of A, B" in model.notes[0]
+
+
+@pytest.mark.parametrize(
+    ("file", "loads"), [("notes.txt", True), ("1/model.plan.dvc", True), ("1/.keep", False)]
+)
+def test_only_an_empty_version_folder_shows_that_there_is_no_backend(write, file, loads):
+    files = {"m/config.pbtxt": CONFIG.replace('backend: "python"', ""), f"m/{file}": ""}
+    assert (not load_models(write(files), default_latency_ms=1)["m"].triton_refusal) == loads
+
+
+def test_a_step_whose_graph_is_absent_batches_if_its_feed_has_an_axis_more(write):
+    ensemble = (
+        ENSEMBLE.replace("max_batch_size: 2", "").replace("[-1]", "[-1, -1]").replace("[10]", "[-1, 10]")
+    )
+    step = 'backend: "onnxruntime" input [{name: "x" data_type: TYPE_UINT8 dims: [-1]}]'
+    models = load_models(write({"e/config.pbtxt": ensemble, "net/config.pbtxt": step}), default_latency_ms=5)
+    assert (models["net"].under_triton().max_batch_size, models["net"].outputs[0].dims) == (4, (10,))
+    assert latency_ms(models["e"], "triton") == 5

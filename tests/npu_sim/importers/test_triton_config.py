@@ -134,7 +134,7 @@ def test_a_configuration_in_json_stands_in_for_the_file(folder):
         ('name: "other"', "folder is 'mine'"),
         ("max_batch_size: -1", "max_batch_size must be"),
         ('input [{name:"IN" data_type:TYPE_FP32 dims:[1]}]', "two inputs"),
-        ('input [{name:"B" dims:[1]}]', "input 'B' needs"),
+        ("input [{data_type:TYPE_FP32 dims:[1]}]", "input '' needs a name"),
         ('input [{name:"B" data_type:TYPE_FP32 dims:[0]}]', "1 or more"),
         ("max_batch_size: 4 dynamic_batching { preferred_batch_size: [8] }", "preferred_batch_size"),
         ("dynamic_batching { priority_levels: 2 }", "default_priority_level must be from 1 to 2"),

@@ -1,11 +1,14 @@
-"""One request's time, layer by layer."""
+"""One request's time, layer by layer, or for an ensemble step by step."""
 
+from collections.abc import Iterator
 from typing import Any
 
+from npu_sim.hardware import Hardware
 from npu_sim.models.model import Network
 from npu_sim.timing.costs import Costs
+from npu_sim.timing.pipelines import longest_paths
 from npu_sim.timing.predictor import predict_layer_cycles
-from npu_sim.timing.work import Work
+from npu_sim.timing.work import Pipeline, Work
 
 
 def breakdown(work: Work, costs: Costs) -> dict[str, Any]:
@@ -48,4 +51,39 @@ def breakdown(work: Work, costs: Costs) -> dict[str, Any]:
         "predicted_ms": hardware.cycles_to_ms(work.predicted_cycles),
         "warnings": list(work.model.notes),
         "layers": layers,
+        **({} if work.pipeline is None else {"steps": list(_steps(work.pipeline, hardware))}),
     }
+
+
+def _steps(
+    pipeline: Pipeline, hardware: Hardware, prefix: str = "", offset_cycles: int = 0, is_critical: bool = True
+) -> Iterator[dict[str, Any]]:
+    """Each step as it would run if none waited for a worker. A nested ensemble gives its own steps."""
+    ends = longest_paths(pipeline, lambda work: work.isolated_cycles)
+    critical_path = _critical_path(pipeline, ends) if is_critical else set()
+    for place, step in enumerate(pipeline.steps):
+        name, work = prefix + step.name, step.work
+        start_cycles = offset_cycles + max((ends[source] for source in step.sources), default=0)
+        if work is not None and work.pipeline is not None:
+            yield from _steps(work.pipeline, hardware, f"{name}/", start_cycles, place in critical_path)
+            continue
+        yield {
+            "name": name,
+            "after": [prefix + pipeline.steps[source].name for source in step.sources],
+            "device": "host" if work is not None and work.model.on_host else "npu",
+            "runs": step.runs,
+            "start_ms": hardware.cycles_to_ms(start_cycles),
+            "isolated_ms": None if work is None else hardware.cycles_to_ms(work.isolated_cycles),
+            "critical": place in critical_path,
+            "fault": step.fault,
+        }
+
+
+def _critical_path(pipeline: Pipeline, ends: list[int]) -> set[int]:
+    """The places of the steps on the longest path: the last to end, the last that it waited for, and so on."""
+    path, places = set(), tuple(range(len(ends)))
+    while places:
+        place = max(places, key=ends.__getitem__)
+        path.add(place)
+        places = pipeline.steps[place].sources
+    return path

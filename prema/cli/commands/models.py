@@ -7,10 +7,11 @@ from typing import Any
 
 import click
 
-from npu_sim import Costs, InputError, SimConfig, load_models
+from npu_sim import Engine, InputError, Request, SimConfig
 from npu_sim.errors import require_known
 from npu_sim.parts import MAX_DIMENSION, Model, breakdown, load_model_file
-from prema.cli.options import Whole, config_options, json_option, repository_options
+from prema.cli.inputs import ModelFlags, model_options
+from prema.cli.options import Whole, config_options, json_option
 from prema.cli.terminal import note, print_json, print_table
 
 
@@ -29,8 +30,8 @@ from prema.cli.terminal import note, print_json, print_table
     metavar="N",
     help="The length of its output.  [default: the predicted one]",
 )
-@config_options("predictor", "hardware")
-@repository_options
+@config_options("policy", "npus", "predictor", "hardware")
+@model_options
 @json_option
 def models(
     name: str | None,
@@ -38,28 +39,26 @@ def models(
     input_length: int | None,
     output_length: int | None,
     config: SimConfig,
-    repositories: tuple[Path, ...],
-    default_latency_ms: float | None,
+    model_flags: ModelFlags,
     as_json: bool,
 ) -> None:
-    """List the models, or show one layer by layer.
+    """List the models, or show one layer by layer, or an ensemble step by step.
 
     FILE is an ONNX model, a SCALE-Sim topology, an npu.toml or a model's folder.
     Times are simulated: isolated is the executor's, and predicted is what the scheduler is told.
+    --policy and --npus decide whether an ensemble's branches can run at the same time.
     """
-    costs = Costs(config.hardware, config.predictor)
-    known = load_models(*repositories, default_latency_ms=default_latency_ms)
+    engine, known = Engine(config), model_flags.load()
     if not name:
-        chosen = [each for each in _loadable(known) if batch <= max(each.max_batch_size, 1)]
+        chosen = [each for each in _loadable(known, config) if batch <= max(each.max_batch_size, 1)]
     elif name not in known and (Path(name).exists() or Path(name).suffix or Path(name).parent.name):
         # Clients could not send a batch to every such file, but its time at one can still be asked.
-        chosen = [replace(load_model_file(Path(name), default_latency_ms), max_batch_size=MAX_DIMENSION)]
+        model = load_model_file(Path(name), model_flags.default_latency_ms)
+        chosen = [model if model.steps else replace(model, max_batch_size=MAX_DIMENSION, as_triton=None)]
     else:
         require_known("model", [name], known)
         chosen = [known[name]]
-    described = [
-        breakdown(costs.work(each, batch, input_length or 0, output_length or 0), costs) for each in chosen
-    ]
+    described = [_described(engine, each, batch, input_length or 0, output_length or 0) for each in chosen]
     note(*(f"Warning: model '{each['name']}': {text}" for each in described for text in each["warnings"]))
     if as_json:
         print_json(
@@ -68,6 +67,9 @@ def models(
         return
     if name and described[0]["layers"]:
         _print_layers(described[0]["layers"])
+        click.echo()
+    if name and "steps" in described[0]:
+        _print_steps(described[0]["steps"], described[0]["isolated_ms"])
         click.echo()
     header = (
         "model",
@@ -83,10 +85,21 @@ def models(
     print_table(header, map(_model_row, described))
 
 
-def _loadable(known: Mapping[str, Model]) -> Iterator[Model]:
+def _described(
+    engine: Engine, model: Model, batch: int, input_length: int, output_length: int
+) -> dict[str, Any]:
+    """Lengths that are left out are the typical ones, where a request's would be drawn."""
+    model = model.under_triton() if engine.config.as_triton else model
+    work = engine.costs.work(model, batch, input_length, output_length)
+    if work.pipeline is not None:
+        work = engine.work_for(Request(model, 0, 0, batch, work.input_length, work.output_length), 0)
+    return breakdown(work, engine.costs)
+
+
+def _loadable(known: Mapping[str, Model], config: SimConfig) -> Iterator[Model]:
     for name in known:
         try:
-            yield known[name]
+            yield known[name].under_triton() if config.as_triton else known[name]
         except InputError as error:
             note(f"Warning: model '{name}' cannot be loaded: {error}")
 
@@ -97,6 +110,29 @@ def _print_layers(layers: list[dict[str, Any]]) -> None:
         [each["name"], *(f"{each[key]:,}" for key in counts), f"{each['utilisation']:.1%}"] for each in layers
     )
     print_table(("layer", *counts[:5], "MACs", "compute cycles", "cycles", "utilisation"), rows)
+
+
+def _print_steps(steps: list[dict[str, Any]], isolated_ms: float) -> None:
+    rows = (
+        [
+            each["name"],
+            ", ".join(each["after"]) or "-",
+            each["device"],
+            f"{each['runs']:,}",
+            f"{each['start_ms']:,.3f}",
+            "fails" if each["fault"] else f"{each['isolated_ms']:,.3f}",
+        ]
+        for each in steps
+    )
+    print_table(("step", "after", "device", "runs", "earliest start ms", "isolated ms"), rows)
+    critical = [each for each in steps if each["critical"]]
+    path_ms = sum(each["isolated_ms"] for each in critical if each["runs"] and not each["fault"])
+    click.echo(f"Critical path, {path_ms:,.3f} ms: {' > '.join(each['name'] for each in critical)}")
+    if isolated_ms > path_ms + 0.001:
+        click.echo(
+            "The whole takes longer, because steps share a worker, repeat, or wait for a batch to fill."
+        )
+    note(*(f"Warning: step '{each['name']}' would fail: {each['fault']}" for each in steps if each["fault"]))
 
 
 def _model_row(model: dict[str, Any]) -> list[str]:

@@ -1,7 +1,7 @@
 """One request's time, layer by layer, or for an ensemble step by step."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 from npu_sim.hardware import Hardware
 from npu_sim.models.model import Network
@@ -51,25 +51,34 @@ def breakdown(work: Work, costs: Costs) -> dict[str, Any]:
         "predicted_ms": hardware.cycles_to_ms(work.predicted_cycles),
         "warnings": list(work.model.notes),
         "layers": layers,
-        **({} if work.pipeline is None else {"steps": list(_steps(work.pipeline, hardware))}),
+        **({} if work.pipeline is None else {"steps": list(_steps(work.pipeline, hardware, _Nesting()))}),
     }
 
 
-def _steps(
-    pipeline: Pipeline, hardware: Hardware, prefix: str = "", offset_cycles: int = 0, is_critical: bool = True
-) -> Iterator[dict[str, Any]]:
+class _Nesting(NamedTuple):
+    """Where a nested ensemble stands in the outermost one."""
+
+    prefix: str = ""
+    after: tuple[str, ...] = ()
+    start_cycles: int = 0
+    is_critical: bool = True
+
+
+def _steps(pipeline: Pipeline, hardware: Hardware, outer: _Nesting) -> Iterator[dict[str, Any]]:
     """Each step as it would run if none waited for a worker. A nested ensemble gives its own steps."""
     ends = longest_paths(pipeline, lambda work: work.isolated_cycles)
-    critical_path = _critical_path(pipeline, ends) if is_critical else set()
+    critical_path = _critical_path(pipeline, ends) if outer.is_critical else set()
     for place, step in enumerate(pipeline.steps):
-        name, work = prefix + step.name, step.work
-        start_cycles = offset_cycles + max((ends[source] for source in step.sources), default=0)
+        name, work = outer.prefix + step.name, step.work
+        after = tuple(outer.prefix + pipeline.steps[source].name for source in step.sources) or outer.after
+        start_cycles = outer.start_cycles + max((ends[source] for source in step.sources), default=0)
         if work is not None and work.pipeline is not None:
-            yield from _steps(work.pipeline, hardware, f"{name}/", start_cycles, place in critical_path)
+            inner = _Nesting(f"{name}/", after, start_cycles, place in critical_path)
+            yield from _steps(work.pipeline, hardware, inner)
             continue
         yield {
             "name": name,
-            "after": [prefix + pipeline.steps[source].name for source in step.sources],
+            "after": list(after),
             "device": "host" if work is not None and work.model.on_host else "npu",
             "runs": step.runs,
             "start_ms": hardware.cycles_to_ms(start_cycles),

@@ -29,3 +29,12 @@ def test_branches_run_together_under_triton(show):
         ("right", 100, True),
         ("join", 400, True),
     ]
+
+
+def test_a_nested_ensemble_gives_its_own_steps(show):
+    steps = json.loads(show("nested", "--json"))["steps"]
+    assert [(step["name"], step["after"], step["start_ms"]) for step in steps] == [
+        ("left", [], 0),
+        ("chain/first", ["left"], 200),
+        ("chain/second", ["chain/first"], 300),
+    ]

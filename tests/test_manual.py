@@ -11,7 +11,8 @@ import click
 import pytest
 
 from loadgen import read_trace, simulate
-from npu_sim import RankedPolicy, SimConfig
+from npu_sim import RankedPolicy, SimConfig, load_models
+from npu_sim.parts import output_shape
 from prema.cli.main import prema as command_line
 from prema.testing import ServerProcess
 
@@ -54,7 +55,7 @@ def test_the_readme_links_to_every_page():
 @every_page
 def test_the_files_that_a_page_names_exist(page):
     named = re.findall(
-        r"(?<![\w/.-])(?:app|benchmarks|loadgen|npu_sim|scripts|tests)/[\w/.-]*\w", page.read_text()
+        r"(?<![\w/.-])(?:app|benchmarks|examples|loadgen|npu_sim|scripts|tests)/[\w/.-]*\w", page.read_text()
     )
     assert [name for name in named if not (ROOT / name).exists()] == []
 
@@ -115,3 +116,16 @@ def test_the_example_model_and_hardware_files(tmp_path, prema):
     (tmp_path / "chip.toml").write_text(blocks("hardware.md", "toml")[0])
     model = json.loads(prema("models", "npu.toml", "--hardware", "chip.toml", "--json").stdout)
     assert model["macs"] == 30 * 30 * 27 * 64 + 512 * 64 * 10 + 2048 * 1024 * 5
+
+
+def test_the_example_tensors(tmp_path):
+    (tmp_path / "embed").mkdir()
+    (tmp_path / "embed" / "npu.toml").write_text(blocks("models.md", "toml")[1])
+    model = load_models(tmp_path)["embed"]
+    assert output_shape(model, model.outputs[0], {"IDS": (12,)}, 1, 0) == (12, 16)
+
+
+def test_the_example_ensemble_prints_what_the_page_shows(prema):
+    command, *shown = blocks("pipelines.md", "console")[0].splitlines()
+    arguments = command.replace("examples", str(ROOT / "examples")).split()[2:]
+    assert prema(*arguments).stdout.splitlines() == shown

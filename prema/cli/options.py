@@ -10,7 +10,7 @@ import click
 
 from npu_sim import SimConfig, load_hardware
 from npu_sim.errors import InputError
-from npu_sim.parts import MAX_NPUS, MECHANISMS, POLICIES, PREDICTORS, PRESETS, ROUTERS
+from npu_sim.parts import MAX_NPUS, MECHANISMS, POLICY_NAMES, PREDICTORS, PRESETS, ROUTERS
 from prema.cli.terminal import note
 
 Command = Callable[..., Any]
@@ -98,7 +98,11 @@ def _config(weights: str = "1,3,9", hardware: str = "paper", **values: Any) -> S
     if "," in values.get("policy", "") + values.get("mechanism", "") and ":" not in values.get("policy", ""):
         raise InputError("Give one --policy and one --mechanism. `prema compare` takes several.")
     chosen = load_hardware(hardware, lambda text: note(f"Warning: {text}"))
-    return SimConfig(weights=parse_weights(weights), hardware=chosen, **values)  # type: ignore[arg-type]
+    config = SimConfig(weights=parse_weights(weights), hardware=chosen, **values)  # type: ignore[arg-type]
+    for name in ("mechanism", "router"):
+        if config.as_triton and getattr(config, name) != getattr(SimConfig, name):
+            note(f"--{name} is not used: under triton each model has one queue, and nothing is preempted.")
+    return config
 
 
 CONFIG_OPTIONS = {
@@ -106,7 +110,7 @@ CONFIG_OPTIONS = {
         "--policy",
         default=SimConfig.policy,
         metavar="NAME",
-        help=f"Who runs next: {', '.join(POLICIES)}; or your own, as module:Class.",
+        help=f"Who runs next: {', '.join(POLICY_NAMES)}; or your own, as module:Class.",
     ),
     "mechanism": option(
         "--mechanism",
@@ -183,6 +187,26 @@ repository_options = stacked(
         help="A folder of your own models, one folder each. May be repeated.",
     ),
     option("--default-latency-ms", type=Positive(), help="The time of repository models with no timing."),
+)
+
+# They go with `repository_options`, and are passed as `overlays` and `config_name`.
+overlay_options = stacked(
+    option(
+        "--overlay",
+        "overlays",
+        type=click.Path(path_type=Path),
+        multiple=True,
+        metavar="DIR",
+        help="A folder laid out as a repository, whose files win over the repository's. May be repeated.",
+    ),
+    option(
+        "--model-config-name",
+        "config_name",
+        default="",
+        show_default=False,
+        metavar="NAME",
+        help="Read a model's configs/NAME.pbtxt, where it has one, in place of config.pbtxt.",
+    ),
 )
 
 seed_option = option("--seed", type=Whole(0, 2**63), default=0, metavar="N", help="Fixes every draw.")

@@ -84,7 +84,8 @@ scheduler_choices = gathered(
         "policies",
         multiple=True,
         metavar="NAME,...",
-        help=f"Built-in policies, or your own as module:Class. May be repeated.  [default: {','.join(POLICIES)}]",
+        help="Built-in policies, triton, or your own as module:Class. May be repeated.  "
+        f"[default: {','.join(POLICIES)}]",
     ),
     mechanisms=click.option(
         "--mechanism",

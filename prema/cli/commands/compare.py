@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING
 import click
 
 from npu_sim import SimConfig
-from prema.cli.inputs import read_inputs
-from prema.cli.options import CONFIG_OPTIONS, config_options, repository_options
+from prema.cli.inputs import ModelFlags, model_options, read_inputs
+from prema.cli.options import CONFIG_OPTIONS, config_options
 from prema.cli.results import Report, report_options, show_overview, write_then_show
 from prema.cli.sweep_options import WorkerFlags, scheduler_choices, worker_options
 from prema.cli.terminal import EXIT_FAILED
@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 @click.command()
 @scheduler_choices
 @config_options(*(name for name in CONFIG_OPTIONS if name not in ("policy", "mechanism")))
-@repository_options
+@model_options
 @trace_options
 @worker_options
 @report_options("runs/compare")
@@ -32,8 +32,7 @@ def compare(
     options: TraceOptions,
     schedulers: list[tuple[str, str]],
     config: SimConfig,
-    repositories: tuple[Path, ...],
-    default_latency_ms: float | None,
+    model_flags: ModelFlags,
     worker_flags: WorkerFlags,
     report: Report,
 ) -> int:
@@ -45,7 +44,7 @@ def compare(
     from prema.cli.watcher import TerminalWatcher
 
     configs = [replace(config, policy=policy, mechanism=mechanism) for policy, mechanism in schedulers]
-    trace, models = read_inputs(trace_path, options, repositories, default_latency_ms)
+    trace, models = read_inputs(trace_path, options, model_flags)
     output = report.output
     with worker_flags.resuming_in(output.folder) as workers:
         comparison = loadgen.compare(

@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING
 
 import click
 
-from npu_sim import SimConfig, load_models
-from prema.cli.options import Positive, config_options, json_option, repository_options
+from npu_sim import SimConfig
+from prema.cli.inputs import ModelFlags, model_options
+from prema.cli.options import Positive, config_options, json_option
 from prema.cli.terminal import note, print_json
 from prema.cli.trace_options import drawing_options
 
@@ -42,7 +43,7 @@ if TYPE_CHECKING:
 )
 @drawing_options
 @config_options("hardware", "npus")
-@repository_options
+@model_options
 @json_option
 def generate(
     out: Path,
@@ -53,15 +54,14 @@ def generate(
     peak: float | None,
     options: TraceOptions,
     config: SimConfig,
-    repositories: tuple[Path, ...],
-    default_latency_ms: float | None,
+    model_flags: ModelFlags,
     as_json: bool,
 ) -> None:
     """Write a seeded trace."""
     import loadgen
     from loadgen.traces.workload import describe_traffic
 
-    models = load_models(*repositories, default_latency_ms=default_latency_ms)
+    models = model_flags.load()
     trace = loadgen.generate(
         requests, config, models, options, arrivals=kind, rate_rps=rate, cv=cv, peak=peak
     )

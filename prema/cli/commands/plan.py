@@ -10,8 +10,8 @@ import click
 
 from npu_sim import SimConfig
 from npu_sim.parts import MAX_NPUS
-from prema.cli.inputs import read_inputs
-from prema.cli.options import CONFIG_OPTIONS, Whole, config_options, repository_options
+from prema.cli.inputs import ModelFlags, model_options, read_inputs
+from prema.cli.options import CONFIG_OPTIONS, Whole, config_options
 from prema.cli.results import Output, output_options, require_option, write_then_show
 from prema.cli.sweep_options import WorkerFlags, scheduler_choices, worker_options
 from prema.cli.terminal import EXIT_FAILED, note, print_json, print_table, printable
@@ -32,7 +32,7 @@ _COUNT = Whole(1, MAX_NPUS)
 @click.option("--seeds", type=Whole(1, 100), default=5, metavar="N", help="How many seeds, from --seed.")
 @scheduler_choices
 @config_options(*(name for name in CONFIG_OPTIONS if name not in ("policy", "mechanism", "npus")))
-@repository_options
+@model_options
 @trace_options
 @worker_options
 @output_options("runs/plan")
@@ -45,8 +45,7 @@ def plan(
     seeds: int,
     schedulers: list[tuple[str, str]],
     config: SimConfig,
-    repositories: tuple[Path, ...],
-    default_latency_ms: float | None,
+    model_flags: ModelFlags,
     worker_flags: WorkerFlags,
     output: Output,
 ) -> int:
@@ -59,7 +58,7 @@ def plan(
     from prema.cli.watcher import TerminalWatcher
 
     configs = [replace(config, policy=policy, mechanism=mechanism) for policy, mechanism in schedulers]
-    trace, models = read_inputs(trace_path, options, repositories, default_latency_ms)
+    trace, models = read_inputs(trace_path, options, model_flags)
     with worker_flags.resuming_in(output.folder) as workers:
         found = loadgen.plan(
             trace,

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING
 import click
 
 from npu_sim import SimConfig
-from prema.cli.inputs import read_inputs
-from prema.cli.options import repository_options, scheduler_options
+from prema.cli.inputs import ModelFlags, model_options, read_inputs
+from prema.cli.options import scheduler_options
 from prema.cli.results import Report, announce, report_options, run_and_report
 from prema.cli.trace_options import trace_options
 
@@ -20,15 +20,14 @@ if TYPE_CHECKING:
 
 @click.command()
 @scheduler_options
-@repository_options
+@model_options
 @trace_options
 @report_options("runs/simulate")
 def simulate(
     trace_path: Path,
     options: TraceOptions,
     config: SimConfig,
-    repositories: tuple[Path, ...],
-    default_latency_ms: float | None,
+    model_flags: ModelFlags,
     report: Report,
 ) -> int:
     """Run a trace through the simulator, with no server.
@@ -39,7 +38,7 @@ def simulate(
     from loadgen.runs.simulate import simulate_workload
     from loadgen.traces.workload import local_workloads
 
-    trace, models = read_inputs(trace_path, options, repositories, default_latency_ms)
+    trace, models = read_inputs(trace_path, options, model_flags)
     [workload], models = local_workloads(trace, config, models, options)
     del trace  # the workload has its own columns, and a long run needs the room
     announce(workload, config.npus)

@@ -7,6 +7,7 @@ from typing import Any
 
 from npu_sim.config import SimConfig
 from npu_sim.errors import InputError, require_number
+from npu_sim.models.model import Model
 from npu_sim.models.shapes import shape_key
 from npu_sim.programs.base import Dispatcher
 from npu_sim.programs.builtin import PROGRAMS
@@ -94,6 +95,12 @@ class Engine:
         work = self.costs.shaped_work(
             model, request.shapes, request.outputs, request.batch, input_length, output_length
         )
+        return work if work.pipeline is None else self._timed_on_idle_system(work)
+
+    def typical_work(self, model: Model, batch: int, input_length: int, output_length: int) -> Work:
+        """The same for a request of these sizes, where a length of 0 is the typical one and is not drawn."""
+        model = model.under_triton() if self.config.as_triton else model
+        work = self.costs.work(model, batch, input_length, output_length)
         return work if work.pipeline is None else self._timed_on_idle_system(work)
 
     def accept(self, request: Request) -> Job:

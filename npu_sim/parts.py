@@ -31,7 +31,10 @@ from npu_sim.scheduling.mechanisms import MECHANISMS
 from npu_sim.scheduling.policies.builtin import POLICIES, POLICY_NAMES, policy_class
 from npu_sim.scheduling.policies.user import adopt_policy
 from npu_sim.scheduling.pool import pool_size
+from npu_sim.scheduling.quotes import Quote, quote
 from npu_sim.scheduling.routers import ROUTERS
+from npu_sim.scheduling.settings import TRITON
+from npu_sim.snapshots import InstancesReport, NpuReport
 from npu_sim.timing.breakdown import breakdown
 from npu_sim.timing.costs import shared_costs
 from npu_sim.timing.predictor import PREDICTORS
@@ -53,13 +56,17 @@ __all__ = [
     "PRIORITY_NAMES",
     "ROUTERS",
     "STEP_FIELDS",
+    "TRITON",
+    "InstancesReport",
     "LengthProfile",
     "LoadOptions",
     "Model",
     "OutputValues",
+    "NpuReport",
     "Pause",
     "QueueConfig",
     "QueuePolicy",
+    "Quote",
     "Repository",
     "TensorSpec",
     "adopt_policy",
@@ -82,6 +89,7 @@ __all__ = [
     "parse_steps",
     "policy_class",
     "pool_size",
+    "quote",
     "random_stream",
     "scheduler_label",
     "settle_priority",

@@ -1,26 +1,23 @@
 """The counters as Prometheus metrics: Triton's under their own names, and the simulator's under `prema_`."""
 
-import re
 import time
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from itertools import accumulate
 from typing import NamedTuple
 
-from prometheus_client import CollectorRegistry, Metric, generate_latest
+from prometheus_client import CollectorRegistry, Metric
 from prometheus_client.core import HistogramMetricFamily
 from prometheus_client.registry import Collector
 
 from ..dataplane.service import DataPlane
 from ..monitoring.sla import Histogram
+from .exposition import family, render
+from .model_metrics import model_metrics
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 
-# The library insists that a counter's name ends in _total, and Triton's do not.
-_ADDED_SUFFIX = re.compile(rb"^(# (?:HELP|TYPE) nv_\w+)_total ", re.MULTILINE)
 _UTILISATION_WINDOW_S = 1.0
-
-_Samples = Iterable[tuple[dict[str, str], float]]
 
 
 class _UsageSample(NamedTuple):
@@ -43,17 +40,17 @@ class Metrics(Collector):
 
     def render(self) -> bytes:
         """The body of a reply to /metrics."""
-        return _ADDED_SUFFIX.sub(rb"\1 ", generate_latest(self._registry))
+        return render(self._registry)
 
     def collect(self) -> Iterator[Metric]:
         """Every metric family, as it is now."""
-        yield from self._of_models()
+        yield from model_metrics(self._dataplane)
         yield from self._of_npus()
         yield from self._of_priorities()
         yield from self._of_server()
         config = self._dataplane.engine.config
         scheduler = {"policy": config.policy_name, "mechanism": config.mechanism}
-        yield _family("prema_scheduler_info", "The scheduler in force", [(scheduler, 1)], "gauge")
+        yield family("prema_scheduler_info", "The scheduler in force", [(scheduler, 1)], "gauge")
 
     def _of_server(self) -> Iterator[Metric]:
         lag = self._dataplane.lag
@@ -62,39 +59,11 @@ class Metrics(Collector):
             ("paused_seconds_total", "Wall time lost to pauses of the server", lag.paused_s),
             ("late_replies_total", "Replies that left 100 ms or more after they were due", lag.late_replies),
         ):
-            yield _family(f"prema_{name}", meaning, [({}, value)])
+            yield family(f"prema_{name}", meaning, [({}, value)])
         worst_s = lag.worst_reply_ns / 1e9
-        yield _family(
+        yield family(
             "prema_late_reply_max_seconds", "How late the worst of them was", [({}, worst_s)], "gauge"
         )
-
-    def _of_models(self) -> Iterator[Metric]:
-        pending, statistics = self._dataplane.engine.present_engine().waiting_counts(), self._statistics
-        labels = [{"model": name, "version": str(version)} for name, version in statistics.by_model]
-        counters = list(statistics.by_model.values())
-        latency_us = [statistics.wall_ns(each.latency_ns) // 1000 for each in counters]
-        compute_us = [statistics.wall_ns(each.compute_ns) // 1000 for each in counters]
-        queue_us = [latency - compute for latency, compute in zip(latency_us, compute_us, strict=True)]
-        columns = {
-            "request_success": ("Requests that succeeded", [each.successes for each in counters]),
-            "count": ("Batch items inferred", [each.items for each in counters]),
-            "exec_count": ("Batches executed", [each.executions.total() for each in counters]),
-            "request_duration_us": ("Total latency", latency_us),
-            "queue_duration_us": ("Total time not executing", queue_us),
-            "compute_input_duration_us": ("Not simulated apart", [0] * len(counters)),
-            "compute_infer_duration_us": ("Total time executing", compute_us),
-            "compute_output_duration_us": ("Not simulated apart", [0] * len(counters)),
-        }
-        for name, (meaning, values) in columns.items():
-            yield _family(f"nv_inference_{name}", meaning, zip(labels, values, strict=True))
-        failures = [
-            (label | {"reason": reason}, count)
-            for label, each in zip(labels, counters, strict=True)
-            for reason, count in each.failures.items()
-        ]
-        yield _family("nv_inference_request_failure", "Requests that failed", failures)
-        waiting = zip(labels, (pending[key] for key in statistics.by_model), strict=True)
-        yield _family("nv_inference_pending_request_count", "Requests waiting for an NPU", waiting, "gauge")
 
     def _of_npus(self) -> Iterator[Metric]:
         now = _UsageSample(time.perf_counter(), *self._dataplane.engine.usage())
@@ -107,14 +76,14 @@ class Metrics(Collector):
             min((after["busy_cycles"] - before["busy_cycles"]) / span_cycles, 1)
             for before, after in zip(self._older.usage, now.usage, strict=True)
         ]
-        yield _family(
+        yield family(
             "nv_gpu_utilization",
             "Share of recent time that the NPU was busy",
             zip(as_gpus, shares, strict=True),
             "gauge",
         )
         memory_bytes = self._dataplane.engine.config.hardware.memory_bytes
-        yield _family(
+        yield family(
             "nv_gpu_memory_total_bytes", "The NPU's memory", [(gpu, memory_bytes) for gpu in as_gpus], "gauge"
         )
 
@@ -124,7 +93,7 @@ class Metrics(Collector):
             for label, usage in npus
             for mechanism in ("checkpoint", "kill")
         ]
-        yield _family("prema_preemptions_total", "Times that a task lost the NPU", preemptions)
+        yield family("prema_preemptions_total", "Times that a task lost the NPU", preemptions)
         to_ns = self._dataplane.engine.config.hardware.cycles_to_ns
         for name, key, meaning in (
             ("npu_busy", "busy_cycles", "Time that the NPU was busy"),
@@ -132,32 +101,25 @@ class Metrics(Collector):
             ("killed_work", "killed_cycles", "Execution that kills threw away"),
         ):
             seconds = [(label, self._statistics.wall_ns(to_ns(usage[key])) / 1e9) for label, usage in npus]
-            yield _family(f"prema_{name}_seconds_total", meaning, seconds)
+            yield family(f"prema_{name}_seconds_total", meaning, seconds)
 
     def _of_priorities(self) -> Iterator[Metric]:
         groups = self._statistics.by_priority.items()
         requests = [({"priority": name}, group.requests) for name, group in groups]
-        yield _family("prema_requests_total", "Requests that have ended", requests)
+        yield family("prema_requests_total", "Requests that have ended", requests)
         violations = [({"priority": name}, group.violations) for name, group in groups]
-        yield _family("prema_sla_violations_total", "Requests that were late or failed", violations)
+        yield family("prema_sla_violations_total", "Requests that were late or failed", violations)
         latencies = {name: group.latency_s for name, group in groups}
         yield _histograms("prema_request_latency_seconds", "Latency of successful requests", latencies)
         slowdowns = {name: group.slowdown for name, group in groups}
         yield _histograms("prema_request_slowdown", "Latency over isolated time", slowdowns)
 
 
-def _family(name: str, meaning: str, samples: _Samples, kind: str = "counter") -> Metric:
-    family = Metric(name.removesuffix("_total"), meaning, kind)
-    for labels, value in samples:
-        family.add_sample(name, labels, value)
-    return family
-
-
 def _histograms(name: str, meaning: str, by_priority: dict[str, Histogram]) -> Metric:
-    family = HistogramMetricFamily(name, meaning, labels=["priority"])
+    histograms = HistogramMetricFamily(name, meaning, labels=["priority"])
     for priority, histogram in by_priority.items():
         bounds = [*(str(float(bound)) for bound in histogram.bounds), "+Inf"]
-        family.add_metric(
+        histograms.add_metric(
             [priority], list(zip(bounds, accumulate(histogram.counts), strict=True)), histogram.total
         )
-    return family
+    return histograms

@@ -1,11 +1,10 @@
 """The counters behind Triton's statistics, the SLA figures and the metrics.
 
 Durations are what a client's wall clock would see. A request's compute time is the isolated time of the
-execution that served it, and all the rest of its latency is queue time.
+execution that served it, and the rest of its latency is queue time, unless its reply was held to keep its order.
 """
 
 import time
-from collections import Counter
 from typing import Any
 
 from npu_sim import Request, Result
@@ -15,23 +14,8 @@ from npu_sim.parts import PRIORITY_LEVELS, settle_priority
 from ..errors import BadRequestError
 from ..models.registry import Registry
 from ..settings import ServerSettings
+from .counters import ModelCounters
 from .sla import PriorityCounters
-
-FAILURE_REASONS = ("REJECTED", "CANCELED", "BACKEND", "OTHER")
-# A request that is handed back still pending was lost with a scheduler that raised, or a server that stopped.
-_REASONS = {"rejected": "REJECTED", "timeout": "REJECTED", "cancelled": "CANCELED", "pending": "BACKEND"}
-
-
-class ModelCounters:
-    """The totals of one version of a model. Durations are virtual."""
-
-    def __init__(self) -> None:
-        self.successes = self.items = self.latency_ns = self.compute_ns = 0
-        self.failed = self.failed_ns = 0
-        self.failures = dict.fromkeys(FAILURE_REASONS, 0)
-        self.executions = Counter[int]()  # by batch size
-        self.execution_ns = Counter[int]()  # by batch size
-        self.last_inference_s = 0.0
 
 
 class Statistics:
@@ -41,50 +25,47 @@ class Statistics:
         self._registry = registry
         self._sla_factor = settings.config.sla_factor
         self._speed = settings.speed or 1
+        self._with_summaries = bool(settings.summary_quantiles)
         self.by_model: dict[tuple[str, int], ModelCounters] = {}
         self.by_priority = {name: PriorityCounters() for name in PRIORITY_LEVELS}
         self.follow_registry()
 
     def follow_registry(self) -> None:
         """Start counters for the versions that are newly served, and drop those of versions that are not."""
-        keys = [(model.name, model.version) for model in self._registry.models()]
-        self.by_model = {key: self.by_model.get(key) or ModelCounters() for key in keys}
+        before, self.by_model = self.by_model, {}
+        for model in self._registry.models():
+            key = model.name, model.version
+            self.by_model[key] = before.get(key) or ModelCounters(with_summaries=self._with_summaries)
+            self.by_model[key].is_ensemble = bool(model.steps)
 
     def wall_ns(self, virtual_ns: int) -> int:
         """A virtual duration, as a client's clock would measure it."""
         return round(virtual_ns / self._speed)
 
     def durations_ns(self, counters: ModelCounters) -> tuple[int, int, int]:
-        """Total latency, and the queue and compute times that add up to it."""
-        latency_ns, compute_ns = self.wall_ns(counters.latency_ns), self.wall_ns(counters.compute_ns)
-        return latency_ns, latency_ns - compute_ns, compute_ns
+        """Total latency, queue time and compute time. The last two are rounded together, so that they add up."""
+        compute_ns = self.wall_ns(counters.compute_ns)
+        queue_ns = self.wall_ns(counters.queue_ns + counters.compute_ns) - compute_ns
+        return self.wall_ns(counters.latency_ns), queue_ns, compute_ns
 
     def record(self, result: Result) -> None:
         """Count a request that has ended."""
         counters = self._counters(result.model, result.version)
+        if counters.is_malformed(result):
+            return
+        counters.add(result)
         of_priority = self.by_priority[result.priority_name]
         if result.status != "ok":
             of_priority.failed += 1
-            counters.failures[_REASONS[result.status]] += 1
-            if result.status != "rejected":  # Triton's statistics leave out a full queue
-                counters.failed += 1
-                counters.failed_ns += max(result.elapsed_ns, 0)
             return
-        counters.successes += 1
-        counters.items += result.batch
-        counters.latency_ns += result.latency_ns
-        counters.compute_ns += result.compute_ns
-        if result.leads_batch:
-            size = max(result.batch_size, result.batch)
-            counters.executions[size] += 1
-            counters.execution_ns[size] += result.compute_ns
         target_ms = sla_target_ms(result.sla_ns / 1e6, result.isolated_ns / 1e6, self._sla_factor)
         late = bool(is_late(result.latency_ns / 1e6, target_ms))
         slowdown = result.latency_ns / max(result.isolated_ns, 1)
         of_priority.add_success(self.wall_ns(result.latency_ns), slowdown, late)
 
     def record_step(self, result: Result) -> None:
-        """Count a step of an ensemble that has ended, on the step's own model."""
+        """Count a step of an ensemble that has ended, on the step's own model. Only its request has an SLA."""
+        self._counters(result.model, result.version).add(result)
 
     def record_refusal(self, request: Request, reason: str) -> None:
         """Count a well-formed request that never reached a queue."""
@@ -94,9 +75,8 @@ class Statistics:
         )
         self.by_priority[name].failed += 1
         counters = self._counters(model.name, model.version)
-        counters.failures[reason] += 1
-        if reason != "REJECTED":
-            counters.failed += 1
+        counters.last_inference_s = time.time()
+        counters.add_failure(reason, in_fail=reason != "REJECTED")
 
     def report(self, name: str | None = None, version: str | None = None) -> dict[str, Any]:
         """Triton's JSON, for every model, every version of one, or one version."""
@@ -118,9 +98,7 @@ class Statistics:
 
     def _counters(self, name: str, version: int) -> ModelCounters:
         # A model that was unloaded with work in hand gets counters that nobody keeps.
-        counters = self.by_model.get((name, version)) or ModelCounters()
-        counters.last_inference_s = time.time()
-        return counters
+        return self.by_model.get((name, version)) or ModelCounters()
 
     def _model_report(self, name: str, version: int) -> dict[str, Any]:
         counters = self.by_model[name, version]

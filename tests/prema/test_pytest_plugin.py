@@ -23,10 +23,11 @@ def test_the_shared_server(prema_url, prema_server):
     assert b"nv_inference_count" in get(prema_server.metrics_url)
     assert prema_server.grpc_address.startswith("127.0.0.1:")
 
-@pytest.mark.prema("--policy", "fcfs")
+@pytest.mark.prema("--policy", "triton", "--overlay", "timings")
 def test_a_server_of_its_own(prema_url):
     config = json.loads(get(prema_url + "/v2/npu/config"))
-    assert (config["policy"], config["speed"]) == ("fcfs", "max")
+    assert (config["policy"], config["speed"]) == ("triton", "max")
+    assert json.loads(get(prema_url + "/v2/npu/models")) == ["m", "extra"]
 
 @pytest.mark.prema("--fault-error-rate", "nan")
 def test_a_mistake(prema_url):
@@ -38,6 +39,7 @@ def test_in_a_project_with_its_own_app(tmp_path, monkeypatch):
     monkeypatch.setenv("PREMA_GRPC_PORT", "not a port")
     monkeypatch.setenv("PREMA_BUILTIN_MODELS", "true")
     files = {
+        "timings/extra/npu.toml": "latency_ms = 1",
         "app/__init__.py": "THEIRS = True",
         "models/m/npu.toml": "latency_ms = 1",
         "tests/test_theirs.py": THEIR_TESTS,

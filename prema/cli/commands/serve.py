@@ -2,7 +2,6 @@
 
 import math
 import re
-from pathlib import Path
 from typing import Any
 
 import click
@@ -13,6 +12,7 @@ from prema.cli.options import (
     Whole,
     gathered,
     option,
+    overlay_options,
     repository_options,
     scheduler_options,
     seed_option,
@@ -130,15 +130,7 @@ _fault_options = gathered(
 @click.command()
 @scheduler_options
 @repository_options
-@option(
-    "--overlay",
-    "overlays",
-    type=click.Path(path_type=Path),
-    multiple=True,
-    metavar="DIR",
-    help="Files that win.",
-)
-@option("--model-config-name", "config_name", default="", metavar="NAME", help="Use configs/NAME.pbtxt.")
+@overlay_options
 @_switch("--builtin-models", default=False, help="Serve the built-in models beside a repository.")
 @_switch("--exit-on-error", default=True, help="Refuse to start if any model cannot be loaded.")
 @_switch("--strict-readiness", default=True, help="Not ready while a model that should be served is not.")

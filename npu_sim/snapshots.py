@@ -6,6 +6,7 @@ from dataclasses import replace
 from itertools import islice
 from typing import NamedTuple
 
+from npu_sim.programs.queued import ModelQueue
 from npu_sim.requests.job import Job
 from npu_sim.scheduling.contexts import Usage
 from npu_sim.scheduling.execution import Execution, Span
@@ -14,6 +15,14 @@ from npu_sim.scheduling.policies.prema import tokens
 from npu_sim.scheduling.pool import Workers
 from npu_sim.scheduling.settings import Settings
 from npu_sim.scheduling.task import NEVER, Task
+
+
+class StepOf(NamedTuple):
+    """The request to an ensemble for which a task runs. A nested step's name is a path, such as `outer/inner`."""
+
+    request_id: int
+    ensemble: str
+    step: str
 
 
 class TaskRow(NamedTuple):
@@ -25,6 +34,8 @@ class TaskRow(NamedTuple):
     tokens: float
     executed_cycles: int
     waited_cycles: int
+    instance: int  # of its model's own, once it runs on one; otherwise -1
+    steps: list[StepOf]  # none for a direct request, and perhaps several for a batch
 
 
 class NpuReport(NamedTuple):
@@ -88,8 +99,19 @@ def task_table(
         task = execution.task
         held_tokens = float(tokens(task, now, config.period_cycles))
         job = jobs.get(task, execution)
-        rows.append(TaskRow(job, npu, state, held_tokens, executed_cycles, task.waited_cycles(now)))
+        times = executed_cycles, task.waited_cycles(now)
+        members = execution.owner.members(execution) if isinstance(execution.owner, ModelQueue) else []
+        steps = [_step_of(member) for member in members if member.parent is not None]
+        rows.append(TaskRow(job, npu, state, held_tokens, *times, execution.instance, steps))
     return rows
+
+
+def _step_of(job: Job) -> StepOf:
+    names = []
+    while job.parent is not None:
+        names.append(job.step_name or job.model)
+        job = job.parent
+    return StepOf(job.id, job.model, "/".join(reversed(names)))
 
 
 def _tasks(workers: Workers, now: int) -> Iterator[tuple[Execution, int, str, int]]:

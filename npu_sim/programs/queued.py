@@ -47,6 +47,10 @@ class ModelQueue(Owner):
         self._withdraw(job, now)
         self._end(job, "cancelled", now, "Request was cancelled")
 
+    def members(self, execution: Execution) -> list[Job]:
+        """The requests that an execution serves, or would if it started now. None, if it was given up."""
+        return list(self._members.get(execution, ()))
+
     def started(self, execution: Execution, now: int) -> None:
         for job in self._members[execution]:
             self._stop_watching(job)

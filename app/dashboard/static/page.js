@@ -43,10 +43,12 @@ function show(now) {
   readings = [...readings.slice(-RATE_READINGS), now];
   const before = readings[0], npus = `${number(now.npu_count)} NPU${now.npu_count > 1 ? "s" : ""}`;
   setText("status", now.unfinished || now.answered > before.answered ? "Live" : "Idle");
-  setText("setup", `${now.policy} + ${now.mechanism} · ${npus} · speed ${now.speed}`);
+  const scheduler = now.policy === "triton" ? now.policy : `${now.policy} + ${now.mechanism}`;
+  setText("setup", `${scheduler} · ${npus} · speed ${now.speed}`);
   byId("max").hidden = now.speed !== "max";
   showFigures(before, now);
   showNpus(before, now);
+  showPools(now);
   showTasks(now);
   timeline.add(now);
 }
@@ -76,7 +78,8 @@ function showNpus(before, now) {
   byId("npus").classList.toggle("many", many);
   byId("npus").replaceChildren(...now.npus.map(([busyMs, waiting], index) => {
     const share = busyShare(busyMs - before.npus[index][0], before, now);
-    const state = `${percent(share)} busy · ${number(waiting)} waiting`;
+    // Under triton, requests wait in their models' queues and not at an NPU.
+    const state = `${percent(share)} busy${now.policy === "triton" ? "" : ` · ${number(waiting)} waiting`}`;
     const tile = element("div", many ? (waiting > 999 ? "1k+" : waiting) : `NPU ${index}`, "npu");
     if (!many) tile.append(element("span", state));
     tile.title = `NPU ${index}: ${state}`;
@@ -87,14 +90,37 @@ function showNpus(before, now) {
   setText("npus-note", capped + (many ? "Shade is utilisation; the number is tasks waiting" : ""));
 }
 
-function showTasks({ tasks, task_count: count }) {
+function showPools({ pools, pool_count: count }) {
+  byId("instances").hidden = !count;
+  byId("pools").replaceChildren(...pools.map(([model, instances, running, waiting]) => {
+    const tile = element("div", model, "npu");
+    tile.append(element("span", `${number(running)} of ${number(instances)} running · ${number(waiting)} waiting`));
+    tile.style.setProperty("--busy", `${(100 * running) / instances}%`);
+    return tile;
+  }));
+  const capped = pools.length < count ? `The first ${pools.length} of ${number(count)}. ` : "";
+  setText("pools-note", `${capped}Models with instances of their own, from their first request`);
+}
+
+function stepOf({ steps: [first], step_count: count }) {
+  if (!first) return "";
+  return `${first.ensemble} #${first.request_id}: ${first.step}${count > 1 ? ` and ${count - 1} more` : ""}`;
+}
+
+function npuOf({ npu, instance }) {
+  if (npu >= 0) return npu;
+  return instance >= 0 ? "host" : "–";
+}
+
+function showTasks({ tasks, task_count: count, policy }) {
   fillTable("tasks", tasks.map((task) => [
     [task.model, "text"], [task.priority, `key ${task.priority}`], [task.state, `text ${task.state}`],
     number(task.tokens, 1), number(task.waited_ms, 2), number(task.executed_ms, 2), number(task.estimated_ms, 2),
-    task.npu, task.id,
+    npuOf(task), task.instance < 0 ? "–" : task.instance, task.id, [stepOf(task), "text"],
   ]));
   const shown = tasks.length < count ? `The first ${tasks.length} of ${number(count)}. ` : "";
-  setText("tasks-note", count ? `${shown}Tokens start from priority and grow with waiting` : "No unfinished tasks");
+  const tokens = policy === "triton" ? "Tokens play no part under triton" : "Tokens start from priority and grow with waiting";
+  setText("tasks-note", count ? shown + tokens : "No unfinished tasks");
 }
 
 function showSla({ by_priority: groups, sla_factor: factor }) {

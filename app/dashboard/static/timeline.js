@@ -1,13 +1,15 @@
-// What each NPU ran, on a canvas that glides from one reading to the next.
+// What each NPU and each instance ran, on a canvas that glides from one reading to the next.
 
 import { byId, duration, setText } from "./elements.js";
 
 const KEPT_SPANS = 20000, KEPT_GAPS = 200, GLIDE_MS = 300;
 const PRIORITIES = ["high", "medium", "low"];
 const MOST_SPLIT_LANES = 2; // up to here, an NPU has a row for each priority
-const AXIS_PX = 22;
+const AXIS_PX = 22, LONGEST_NAME = 18;
 
-const toSpan = ([start, end, kind, npu, priority, model, id]) => ({ start, end, kind, npu, priority, model, id });
+const toSpan = ([start, end, kind, npu, priority, model, id, instance]) =>
+  ({ start, end, kind, npu, priority, model, id, instance });
+const shortened = (name) => (name.length > LONGEST_NAME ? `${name.slice(0, LONGEST_NAME - 1)}…` : name);
 
 export class Timeline {
   constructor(canvas) {
@@ -62,10 +64,20 @@ export class Timeline {
   }
 
   layOut() {
-    const { lanes } = this.reading, split = lanes <= MOST_SPLIT_LANES;
+    const { lanes, instance_lanes: instances } = this.reading, split = lanes <= MOST_SPLIT_LANES;
     const labels = Array.from({ length: lanes }, (_, npu) =>
       split ? PRIORITIES.map((name) => (lanes > 1 ? `NPU ${npu} ${name}` : name)) : `NPU ${npu}`).flat();
-    const rowOf = (span) => (split ? 3 * span.npu + PRIORITIES.indexOf(span.priority) : span.npu);
+    const instanceRows = new Map();
+    for (const [model, instance] of instances) {
+      instanceRows.set(`${instance} ${model}`, labels.length);
+      labels.push(`${shortened(model)} ${instance}`);
+    }
+    // A span has no row if its lane has gone, as after a switch of scheduler.
+    const rowOf = (span) => {
+      if (span.instance >= 0) return instanceRows.get(`${span.instance} ${span.model}`);
+      if (span.npu >= lanes) return undefined;
+      return split ? 3 * span.npu + PRIORITIES.indexOf(span.priority) : span.npu;
+    };
     return { labels, rowOf, rowPx: labels.length > 8 ? 18 : labels.length > 3 ? 28 : 40 };
   }
 
@@ -109,7 +121,9 @@ export class Timeline {
     let pointed = null;
     for (const span of [...this.ended, ...this.open]) {
       if (span.end <= start || span.start >= this.shown) continue;
-      const from = x(span.start), size = x(span.end) - from, top = rowOf(span) * rowPx;
+      const row = rowOf(span);
+      if (row === undefined) continue;
+      const from = x(span.start), size = x(span.end) - from, top = row * rowPx;
       const colour = { run: span.priority, switch: "ink", killed: "killed" }[span.kind];
       // A hairline parts neighbours. A switch keeps its true width, or it would look far dearer than it is.
       box(colour, from, top + 3, span.kind === "switch" ? size : Math.max(size - (size > 3), 0.6), rowPx - 6);
@@ -119,7 +133,7 @@ export class Timeline {
         pen.fillText(span.model, from + 5, top + rowPx / 2);
       }
       const { pointer } = this;
-      if (pointer && Math.floor(pointer.y / rowPx) === rowOf(span) && pointer.x >= from - 1 && pointer.x <= from + size + 1) {
+      if (pointer && Math.floor(pointer.y / rowPx) === row && pointer.x >= from - 1 && pointer.x <= from + size + 1) {
         pointed = span;
       }
     }
@@ -134,12 +148,15 @@ export class Timeline {
     return [
       idleMs > 1000 ? "Idle: this is the last work done." : "Virtual time. Pause, and point at a bar to see its task.",
       hasGaps ? "In shaded stretches some tasks are not shown." : "",
-      reading.lanes < reading.npu_count ? `The first ${reading.lanes} of ${reading.npu_count} NPUs.` : "",
+      reading.instance_lanes.length < reading.instance_count
+        ? `${reading.instance_lanes.length} of ${reading.instance_count} instances.` : "",
+      reading.lanes && reading.lanes < reading.npu_count ? `The first ${reading.lanes} of ${reading.npu_count} NPUs.` : "",
     ].join(" ");
   }
 }
 
-function describe({ id, model, priority, npu, kind, start, end }) {
+function describe({ id, model, priority, npu, instance, kind, start, end }) {
   const what = { run: "ran for", switch: "moved its context for", killed: "was killed after" }[kind];
-  return `Task ${id}, ${model}, ${priority} priority: ${what} ${duration(end - start)} on NPU ${npu}.`;
+  const place = `${instance < 0 ? "" : `instance ${instance}, on `}${npu < 0 ? "the host" : `NPU ${npu}`}`;
+  return `Task ${id}, ${model}, ${priority} priority: ${what} ${duration(end - start)} on ${place}.`;
 }

@@ -5,6 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 from playwright.sync_api import expect
 
+from tests.app.models.managing import write_chain
 from tests.app.serving import serving, write_model
 
 MARKUP = "<img src=x onerror=alert(1)>"
@@ -54,6 +55,33 @@ def test_the_page_follows_the_server_from_idle_to_gone(page, tmp_path):
         http.server.process.kill()
         expect(page.get_by_role("alert")).to_contain_text("not answering")
     assert not refusals
+
+
+def test_the_page_shows_steps_and_instances(page, tmp_path):
+    write_model(tmp_path, "decode", "instance_group { count: 2 kind: KIND_CPU }", latency_ms=20)
+    write_model(tmp_path, "detect", "instance_group { count: 2 kind: KIND_GPU }", latency_ms=600_000)
+    write_chain(tmp_path, MARKUP, "decode", "detect")
+    with ThreadPoolExecutor() as pool, serving(tmp_path, "--policy=triton", "--exit-timeout-secs=0") as http:
+        page.goto(http.server.url)
+        expect(page.locator("#setup")).to_contain_text("triton · 1 NPU")
+        expect(page.locator("#instances")).to_be_hidden()
+        for _ in range(3):
+            pool.submit(http.infer, MARKUP, priority=1)
+        expect(page.locator("#pools .npu")).to_have_text(
+            ["decode0 of 2 running · 0 waiting", "detect2 of 2 running · 1 waiting"]
+        )
+        steps = page.locator("#tasks td:last-child")
+        expect(steps).to_have_text([f"{MARKUP} #{number}: detect" for number in range(3)])
+        expect(page.locator("#utilisation")).to_have_text("100%")
+        lanes = http.get("/dashboard/reading").json()["instance_lanes"]
+        assert lanes == [["decode", 0], ["decode", 1], ["detect", 0], ["detect", 1]]
+        page.get_by_role("button", name="Pause").click()
+        for width in WIDTHS:
+            page.set_viewport_size({"width": width, "height": 800})
+            page.locator("canvas").hover(position={"x": width * 0.7, "y": 100})
+            expect(page.locator("#timeline-note")).to_contain_text("on instance 1, on NPU 0")
+            assert not overflows(page)
+        assert page.locator("img").count() == 0
 
 
 def test_the_page_explains_speed_max_and_caps_many_npus(page, http):

@@ -1,5 +1,6 @@
 """What ensembles, sequences, streams and instances add to the statistics and the metrics."""
 
+import contextlib
 import re
 
 import pytest
@@ -35,7 +36,6 @@ def paced(tmp_path_factory):
         root,
         "narrow",
         "dynamic_batching { default_queue_policy { max_queue_size: 1 } }",
-        max_batch_size=1,
         latency_ms=600_000,
     )
     write_chain(root, "via_narrow", "narrow")
@@ -102,8 +102,10 @@ def test_tags_label_every_series_of_a_model_and_summaries_follow_its_requests(pa
 
 
 def test_a_refused_step_fails_its_ensemble_once(paced):
-    with start(paced, "via_narrow"), start(paced, "via_narrow"):
-        paced.await_tasks(2)
+    with contextlib.ExitStack() as connections:
+        for count in (1, 2):
+            connections.enter_context(start(paced, "via_narrow"))
+            paced.await_tasks(count)
         assert paced.infer("via_narrow").status_code == 503
         assert [figures(paced, name)[0] for name in ("via_narrow", "narrow")] == [(0, 1, 0), (0, 0, 0)]
         assert paced.metric("nv_inference_request_failure", model="via_narrow", reason="OTHER") == 1
@@ -111,6 +113,8 @@ def test_a_refused_step_fails_its_ensemble_once(paced):
             paced.metric("nv_inference_pending_request_count", model=m) for m in ("via_narrow", "narrow")
         ]
         assert pending == [0, 1]
+        tasks = paced.get("/v2/npu/tasks").json()["tasks"]
+        assert [[step["step"] for step in task["steps"]] for task in tasks] == [["narrow"], ["narrow"]]
         assert paced.metric("nv_gpu_utilization") > 0
 
 

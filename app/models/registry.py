@@ -3,6 +3,7 @@
 import asyncio
 import logging
 from collections.abc import Callable, Hashable, Iterator, Mapping
+from contextlib import AbstractAsyncContextManager
 from typing import Self
 
 from npu_sim import SimConfig
@@ -141,12 +142,14 @@ class Registry:
                 return
             self._apply(change)
 
+    def between_changes(self) -> AbstractAsyncContextManager[None]:
+        """A stretch in which no load or poll is under way, as a switch of scheduler needs."""
+        return self._lock
+
     def check_switch(self, config: SimConfig) -> None:
         """Refuse a scheduler that would not have loaded a model which is being served."""
         if config.as_triton == self._as_triton:
             return
-        if self._lock.locked():
-            raise ConflictError("The scheduler was not switched: models are being read. Try again.")
         refused = [
             f"'{name}': {entry.versions[-1].triton_refusal}"
             for name, entry in self._entries.items()

@@ -90,7 +90,8 @@ def control_routes(dataplane: DataPlane) -> APIRouter:
     async def switch_scheduler(request: Request) -> Scheduler:
         """Switch the policy, the mechanism or both, while no request is unfinished."""
         asked = await read_json(request, Scheduler, "Give policy, mechanism or both", _MAX_BYTES)
-        dataplane.switch_scheduler(asked.policy, asked.mechanism)
+        async with dataplane.registry.between_changes():
+            dataplane.switch_scheduler(asked.policy, asked.mechanism)
         await dataplane.registry.load_refused()
         return Scheduler(
             policy=dataplane.engine.config.policy_name, mechanism=dataplane.engine.config.mechanism

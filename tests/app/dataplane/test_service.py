@@ -56,8 +56,8 @@ def test_preemptions_are_counted_by_mechanism(assorted_models):
         return Metrics(plane).render().decode()
 
     text = asyncio.run(scenario())
-    assert 'prema_preemptions_total{mechanism="checkpoint",npu="0"} 1.0' in text
-    assert 'prema_preemptions_total{mechanism="kill",npu="0"} 2.0' in text
+    assert 'prema_preemptions_total{mechanism="checkpoint",npu="0"} 1\n' in text
+    assert 'prema_preemptions_total{mechanism="kill",npu="0"} 2\n' in text
 
 
 @pytest.mark.parametrize("name", ["m", "batched"])

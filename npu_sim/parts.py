@@ -17,6 +17,7 @@ from npu_sim.importers.repository import (
     open_repository,
 )
 from npu_sim.models.catalog import PAPER_CNNS, PAPER_MODELS, PAPER_RNNS, builtin_models
+from npu_sim.models.copies import Originals, without_copies
 from npu_sim.models.layers import MAX_DIMENSION
 from npu_sim.models.lengths import MAX_LENGTH, LengthProfile
 from npu_sim.models.model import Model, QueueConfig, QueuePolicy, TensorSpec
@@ -61,8 +62,9 @@ __all__ = [
     "LengthProfile",
     "LoadOptions",
     "Model",
-    "OutputValues",
     "NpuReport",
+    "OutputValues",
+    "Originals",
     "Pause",
     "QueueConfig",
     "QueuePolicy",
@@ -94,4 +96,5 @@ __all__ = [
     "scheduler_label",
     "settle_priority",
     "shared_costs",
+    "without_copies",
 ]

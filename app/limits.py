@@ -26,6 +26,7 @@ PARSED_AT_ONCE_BYTES = 128 * 2**10
 STRINGS_CHECKED_AT_ONCE = 2**13
 
 MAX_UPLOAD_BYTES = 512 * 2**20  # of all the bodies that are still arriving
+MAX_ECHO_BYTES = 512 * 2**20  # of all the inputs that are kept for outputs to echo
 MAX_UNSENT_BYTES = 256 * 2**20  # of all the replies that clients have yet to read, for each protocol
 MAX_UNSENT_SMALL_BYTES = 64 * 2**20  # the same for small replies, which are counted separately
 SMALL_REPLY_BYTES = 2**20

@@ -5,7 +5,7 @@ import math
 from collections.abc import Sequence
 
 from ..workers.pool import Workers
-from .outputs import CACHED_ELEMENTS, Output
+from .outputs import Output
 
 _RANKED_AT_ONCE = 2**17
 _CLASSES_AT_ONCE = 2**11
@@ -14,19 +14,16 @@ _JOINED_AT_ONCE_BYTES = 2**20
 
 def is_large(outputs: Sequence[Output]) -> bool:
     """Whether a reply with these outputs should be made by `make_pieces` and `join`."""
-    for output in outputs:
-        if math.prod(output.source_shape) > CACHED_ELEMENTS or (output.top_shape and _slow_to_rank(output)):
-            return True
-    return False
+    return any(not each.is_small or (each.top_shape and _slow_to_rank(each)) for each in outputs)
 
 
 async def make_pieces(outputs: Sequence[Output], workers: Workers) -> list[list[bytes]]:
     """The contents of each output, in pieces that take little memory until they are joined."""
     contents = []
     for output in outputs:
-        if output.top_shape is None:
+        if output.top_shape is None and output.has_quick_pieces:
             contents.append(output.pieces())
-        elif _slow_to_rank(output):
+        elif output.top_shape is None or _slow_to_rank(output):
             contents.append([await workers.call(output.size_bytes, Output.contents, output)])
         else:
             contents.append([output.contents()])

@@ -17,6 +17,7 @@ _EXTENSIONS = (
     "binary_tensor_data",
     "parameters",
     "statistics",
+    "generate",
     "npu_sim",
 )
 

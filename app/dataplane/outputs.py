@@ -1,10 +1,9 @@
-"""Made-up output tensors: the declared type and shape, and the same values every time."""
+"""A reply's output tensors: the declared type and shape, with the same values every time."""
 
 from __future__ import annotations
 
 import functools
 import math
-import zlib
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -14,6 +13,8 @@ from npu_sim.parts import output_shape
 
 from ..errors import BadRequestError
 from ..limits import MAX_OUTPUT_BYTES
+from .output_values import wanted_values
+from .patterns import Pattern, made_up
 from .tensors import DATATYPES, pack_strings
 
 if TYPE_CHECKING:
@@ -24,9 +25,8 @@ if TYPE_CHECKING:
 
     from .request import InferRequest, RequestedOutput
 
-_PATTERN_LENGTH = 1009  # a prime, so that the rows of a tensor differ
 CACHED_ELEMENTS = 2**15  # with the cache's 256 entries, this bounds its memory
-_PIECE_ELEMENTS = 32 * _PATTERN_LENGTH  # whole patterns, so that every piece is the same
+_CACHED_BYTES = 2**19
 _STRING_BYTES = 16  # what one made-up string counts for against the limit
 _JSON_VALUE_BYTES = 10  # the same for a number or a boolean as JSON, with its comma
 _CLASS_BYTES = 256  # the same for a classification entry, which is slow to make
@@ -41,6 +41,13 @@ class Output(NamedTuple):
     binary: bool
     top_shape: tuple[int, ...] | None = None  # set for a classification
     labels: tuple[str, ...] = ()
+    given: Pattern | None = None  # the values that the user set, in place of made-up ones
+    is_echo: bool = False
+
+    @property
+    def pattern(self) -> Pattern:
+        """The values that fill it."""
+        return self.given or made_up(self.name, self.source_datatype)
 
     @property
     def datatype(self) -> str:
@@ -56,6 +63,8 @@ class Output(NamedTuple):
     def size_bytes(self) -> int:
         """The bytes that count against the output limit: at least the size of its contents, labels aside."""
         if self.source_datatype == "BYTES":
+            if self.given is not None:
+                return math.ceil(math.prod(self.source_shape) / self.given.length) * len(self.given.packed)
             each_bytes = _STRING_BYTES
         elif self.binary or self.top_shape:
             each_bytes = DATATYPES[self.source_datatype].size_bytes
@@ -64,13 +73,29 @@ class Output(NamedTuple):
         classes = math.prod(self.top_shape) if self.top_shape else 0
         return math.prod(self.source_shape) * each_bytes + classes * _CLASS_BYTES
 
+    @property
+    def is_small(self) -> bool:
+        """Whether its contents take so little time and memory that they can be made at once, and cached."""
+        return math.prod(self.source_shape) <= CACHED_ELEMENTS and self.size_bytes <= _CACHED_BYTES
+
+    @property
+    def has_quick_pieces(self) -> bool:
+        """Whether `pieces` is quick, because its values soon repeat or need no conversion."""
+        elements, length = math.prod(self.source_shape), self.pattern.length
+        if self.binary and (self.source_datatype != "BYTES" or elements == length):
+            return True
+        return min(elements, length) <= CACHED_ELEMENTS
+
     def pieces(self) -> list[bytes]:
-        """`contents` in pieces, which are quick to make because the values repeat. Not for a classification."""
-        repeats, left_over = divmod(math.prod(self.source_shape), _PIECE_ELEMENTS)
+        """`contents` in pieces, all but the last of which are the same. Not for a classification."""
+        pattern = self.pattern
+        repeats_in_piece = min(CACHED_ELEMENTS // pattern.length, _CACHED_BYTES // len(pattern.packed))
+        piece_elements = pattern.length * max(repeats_in_piece, 1)
+        repeats, left_over = divmod(math.prod(self.source_shape), piece_elements)
         if not repeats:
             return [self.contents()]
-        piece = self._replace(source_shape=(_PIECE_ELEMENTS,)).contents()
-        last = self._replace(source_shape=(left_over or _PIECE_ELEMENTS,)).contents()
+        piece = self._replace(source_shape=(piece_elements,)).contents()
+        last = self._replace(source_shape=(left_over,)).contents() if left_over else piece
         before_last = repeats if left_over else repeats - 1
         if self.binary:
             return [*[piece] * before_last, last]
@@ -78,8 +103,9 @@ class Output(NamedTuple):
 
     def contents(self) -> bytes:
         """The tensor's values: in Triton's binary layout if `binary`, and otherwise as a flat JSON array."""
-        small = math.prod(self.source_shape) <= CACHED_ELEMENTS
-        return _cached_contents(self) if small else _contents(self)
+        # The cache would keep a pattern alive, after its request or its model has gone.
+        keeps_little = self.given is None or (not self.is_echo and len(self.given.packed) <= _CACHED_BYTES)
+        return _cached_contents(self) if self.is_small and keeps_little else _contents(self)
 
 
 def plan_outputs(
@@ -89,6 +115,7 @@ def plan_outputs(
     model, input_shapes = work.model, request.shapes()
     specs = {spec.name: spec for spec in model.outputs}
     length = work.output_length or input_length
+    values = wanted_values(model)
     outputs = []
     for wanted in request.outputs:
         spec = specs[wanted.name]
@@ -97,7 +124,13 @@ def plan_outputs(
         else:
             shape = work.pipeline.output_shapes[spec.name]
         batch_axes = 1 if model.max_batch_size else 0
-        outputs.append(_plan(spec, wanted, shape[:batch_axes], shape[batch_axes:]))
+        output = _plan(spec, wanted, shape[:batch_axes], shape[batch_axes:])
+        source = values.get(spec.name)
+        if isinstance(source, str):
+            output = output._replace(given=request.contents_of(source), is_echo=True)
+        elif source is not None:
+            output = output._replace(given=source)
+        outputs.append(output)
     _check_size(outputs, limit_bytes)
     return outputs
 
@@ -133,32 +166,14 @@ def _check_size(outputs: list[Output], limit_bytes: int) -> None:
 
 
 def _contents(output: Output) -> bytes:
-    values = _made_up(output.name, output.source_datatype, math.prod(output.source_shape))
-    if output.datatype == "BYTES":
-        strings = _classify(values, output) if output.top_shape else values.tolist()
-        return pack_strings(map(str.encode, strings)) if output.binary else orjson.dumps(strings)
-    if not output.binary:
-        return orjson.dumps(values, option=orjson.OPT_SERIALIZE_NUMPY)
-    if output.datatype == "BF16":
-        return values.view("<u2")[1::2].tobytes()  # the upper half of each FP32
-    return values.tobytes()
+    pattern, elements = output.pattern, math.prod(output.source_shape)
+    if output.top_shape is None:
+        return pattern.binary(elements) if output.binary else pattern.json(elements)
+    classes = _classify(pattern.numbers(elements), output)
+    return pack_strings(map(str.encode, classes)) if output.binary else orjson.dumps(classes)
 
 
 _cached_contents = functools.lru_cache(maxsize=256)(_contents)
-
-
-def _made_up(name: str, datatype: str, elements: int) -> NDArray[Any]:
-    seed = zlib.crc32(name.encode())
-    pattern: NDArray[Any] = np.array(
-        [zlib.crc32(b"%d" % index, seed) % 127 for index in range(min(elements, _PATTERN_LENGTH))]
-    )
-    if datatype == "BYTES":
-        pattern = np.array([f"made-up-{value}" for value in pattern])
-    elif datatype == "BOOL":
-        pattern = pattern % 2
-    elif DATATYPES[datatype].bounds is None:
-        pattern = pattern / 128  # exact in every floating-point type
-    return np.resize(pattern.astype(DATATYPES[datatype].numpy), elements)
 
 
 def _classify(values: NDArray[Any], output: Output) -> list[str]:
@@ -167,7 +182,7 @@ def _classify(values: NDArray[Any], output: Output) -> list[str]:
     spelling = "d" if DATATYPES[output.source_datatype].bounds else ".6f"
     entries = []
     for row in np.split(values, math.prod(batch_axis)):
-        for index in np.argsort(-row.astype(np.float32), kind="stable")[:count].tolist():
+        for index in np.argsort(-row.astype(np.float64), kind="stable")[:count].tolist():
             label = f":{output.labels[index]}" if index < len(output.labels) else ""
             entries.append(f"{row[index].item():{spelling}}:{index}{label}")
     return entries

@@ -1,7 +1,7 @@
 """An inference request as any transport delivers it, and the checks against its model."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -11,6 +11,7 @@ from npu_sim.parts import Model, TensorSpec, check_shapes
 from ..errors import BadRequestError
 from ..limits import MAX_INPUT_ELEMENTS, MAX_RANK, MAX_TENSORS, STRINGS_CHECKED_AT_ONCE
 from .parameters import Parameters
+from .patterns import Pattern, pattern_of_data
 from .tensors import DATATYPES, check_packed_strings, check_values
 
 
@@ -22,9 +23,10 @@ class Input:
     datatype: str
     shape: list[int]
     values: Sequence[Any] | None = None
-    size_bytes: int | None = None  # of its binary contents, which are not kept
-    packed_strings: bytes | memoryview = b""  # a BYTES tensor's contents, kept to count its elements
+    size_bytes: int | None = None  # of its binary contents
+    packed: bytes | memoryview = b""  # those contents, where they must be counted (BYTES) or echoed
     fault: str = ""  # what `check_and_drop_contents` found wrong with its contents
+    kept: Pattern | None = None  # its checked contents, for an output that echoes them
 
 
 class RequestedOutput(NamedTuple):
@@ -47,6 +49,14 @@ class InferRequest:
     def shapes(self) -> dict[str, tuple[int, ...]]:
         """Each input's shape, in an order that does not depend on the request's."""
         return dict(sorted((tensor.name, tuple(tensor.shape)) for tensor in self.inputs))
+
+    def contents_of(self, name: str) -> Pattern | None:
+        """A checked input's values. None if it is absent, empty or a shape only."""
+        for tensor in self.inputs:
+            if tensor.name == name:
+                _keep_contents(tensor)
+                return tensor.kept
+        return None
 
 
 def unreadable_shape(name: str) -> BadRequestError:
@@ -84,15 +94,16 @@ def has_many_strings(request: InferRequest) -> bool:
     """Whether counting the elements of its BYTES tensors would hold up other replies."""
     strings = 0
     for tensor in request.inputs:
-        if tensor.packed_strings:
+        if tensor.datatype == "BYTES" and tensor.packed:
             strings += math.prod(tensor.shape)
     return strings > STRINGS_CHECKED_AT_ONCE
 
 
-def check_and_drop_contents(request: InferRequest) -> InferRequest:
+def check_and_drop_contents(request: InferRequest, echoed: Collection[str] = ()) -> InferRequest:
     """Do the slow part of `check_tensors` early, and leave a request that is small to pass between processes.
 
     A fault is only noted, so that `check_tensors` reports the same one first as for a small request.
+    The contents of the `echoed` inputs are kept.
     """
     if max(len(request.inputs), len(request.outputs)) > MAX_TENSORS:
         raise BadRequestError(f"the request names over {MAX_TENSORS} tensors. Name each of the model's once")
@@ -104,8 +115,20 @@ def check_and_drop_contents(request: InferRequest) -> InferRequest:
             except BadRequestError as error:
                 tensor.fault = str(error)
             tensor.size_bytes = None
-        tensor.values, tensor.packed_strings = None, b""
+        if tensor.name in echoed and tensor.datatype in DATATYPES and not tensor.fault:
+            _keep_contents(tensor)
+        tensor.values, tensor.packed = None, b""
     return request
+
+
+def _keep_contents(tensor: Input) -> None:
+    elements = math.prod(tensor.shape)
+    if tensor.kept is not None or not elements:
+        return
+    if tensor.values is not None:
+        tensor.kept = pattern_of_data(tensor.name, tensor.datatype, tensor.values)
+    elif tensor.packed:
+        tensor.kept = Pattern(tensor.datatype, bytes(tensor.packed), elements)
 
 
 def _check_inputs(model: Model, request: InferRequest) -> tuple[int, int]:
@@ -178,4 +201,4 @@ def _check_elements(tensor: Input, elements: int) -> None:
     if tensor.values is not None:
         check_values(tensor.name, tensor.datatype, elements, tensor.values)
     else:
-        check_packed_strings(tensor.name, elements, tensor.packed_strings)
+        check_packed_strings(tensor.name, elements, tensor.packed)

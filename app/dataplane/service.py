@@ -20,12 +20,13 @@ from ..errors import (
     UnavailableError,
 )
 from ..faults import FaultInjector
-from ..limits import MAX_ID_LENGTH
+from ..limits import MAX_ECHO_BYTES, MAX_ID_LENGTH
 from ..monitoring.recent import RecentSpans
 from ..monitoring.statistics import Statistics
 from ..pacing.lag import LATE_NS, WallClockLag
 from ..pacing.live import LiveEngine
 from ..workers.pool import Workers
+from .budget import Budget
 from .diagnostics import Diagnostics
 from .inference import Inference
 from .outputs import plan_outputs
@@ -48,7 +49,8 @@ _TIMING_PAUSE_S = 0.001
 class DataPlane:
     """The server's core, which HTTP and gRPC share: it checks requests, runs them and counts them.
 
-    A transport calls `begin`, awaits `wait`, and then builds its reply from `result`.
+    A transport calls `begin`, awaits `wait`, and then builds its reply from `result`. One that streams
+    takes each response from `responses.responses` instead.
     """
 
     def __init__(self, settings: ServerSettings, registry: Registry, clock: Clock) -> None:
@@ -69,6 +71,8 @@ class DataPlane:
         self.lag = WallClockLag()
         self.workers = Workers()
         self.stopping = False
+        echo_bytes = max(MAX_ECHO_BYTES, 2 * settings.max_output_bytes)
+        self._echoes = Budget(echo_bytes, "--max-output-size", "The inputs that wait to be echoed")
         self._held_back = 0  # replies that wait for an injected delay, or for room to leave
         self._abandoned: asyncio.Future[None] = asyncio.get_running_loop().create_future()
         registry.on_change = self._models_changed
@@ -120,6 +124,9 @@ class DataPlane:
                 f"Exceeds maximum queue size: the server has {self.pending} requests pending. "
                 "Send fewer at once, or raise --max-pending-requests"
             )
+        for tensor in request.inputs:
+            if tensor.kept is not None:
+                self._echoes.take_for(tensor.kept, len(tensor.kept.packed))
         delay_s = 0.0
         if self.injector.active:
             fails, delay_s = self.injector.draw()
@@ -141,13 +148,20 @@ class DataPlane:
             self.engine.cancel(inference.ticket)
             raise
         if inference.delay_s and result.status == "ok":
-            await self._delay(inference.delay_s)
+            await self.delay(inference.delay_s)
 
-    def result(self, inference: Inference) -> dict[str, Any]:
+    def withdraw(self, inference: Inference) -> None:
+        """Cancel a request whose outcome nobody will ask for. Harmless if it has ended."""
+        ended = inference.ticket.ended
+        if not ended.cancel() and not ended.cancelled():
+            ended.exception()  # or asyncio would log one that was never read
+        self.engine.cancel(inference.ticket)
+
+    def result(self, inference: Inference, *, judge_lateness: bool = True) -> dict[str, Any]:
         """The reply's parameters, in virtual time. Raises if the job did not succeed."""
         arrival_ns, result = inference.ticket.arrival_ns, inference.ticket.ended.result()
         parameters = inference.reply_parameters(result)
-        if self.settings.speed:
+        if self.settings.speed and judge_lateness:
             overdue_ns = self.engine.latest_ns - arrival_ns - result.latency_ns
             late_ns = overdue_ns / self.settings.speed - inference.delay_s * 1e9
             if late_ns >= LATE_NS:
@@ -195,7 +209,8 @@ class DataPlane:
                 resumed_ns = time.perf_counter_ns()
         return works
 
-    async def _delay(self, delay_s: float) -> None:
+    async def delay(self, delay_s: float) -> None:
+        """Hold a reply back for an injected delay, on the wall clock."""
         due_s = time.perf_counter() + delay_s
         with self.holding_back():
             left_s = delay_s

@@ -46,7 +46,7 @@ def check_values(name: str, datatype: str, elements: int, values: Sequence[Any])
             f"receiving {datatype} data via JSON is not supported. "
             f"Please use the binary data format for input '{name}'"
         )
-    values, found = _flatten(name, values)
+    values, found = flatten(name, values)
     if len(values) != elements:
         raise BadRequestError(
             f"Shape does not match true shape of 'data' field of input '{name}': "
@@ -61,7 +61,7 @@ def check_values(name: str, datatype: str, elements: int, values: Sequence[Any])
         )
 
 
-def _flatten(name: str, values: Sequence[Any]) -> tuple[Sequence[Any], set[type]]:
+def flatten(name: str, values: Sequence[Any]) -> tuple[Sequence[Any], set[type]]:
     """The values in row-major order, and the types among them."""
     for _ in range(MAX_RANK):
         found = set(map(type, values))

@@ -23,7 +23,7 @@ from ..limits import MAX_ID_LENGTH, MAX_RANK, MAX_TYPED_STRINGS, PARSED_AT_ONCE_
 from .framing import framed, split_off
 
 if TYPE_CHECKING:
-    from collections.abc import Mapping, Sequence
+    from collections.abc import Collection, Mapping, Sequence
 
     from ..dataplane.outputs import Output
 
@@ -86,13 +86,13 @@ def decode_quickly(wire: bytes) -> Decoded | None:
     return None if isinstance(request, InferRequest) and has_many_strings(request) else decoded
 
 
-def decode_checked(wire: bytes) -> Decoded:
-    """The request, with its tensors' contents checked and dropped."""
+def decode_checked(wire: bytes, echoed: Collection[str] = ()) -> Decoded:
+    """The request, with its tensors' contents checked and, unless they are `echoed`, dropped."""
     message = parse(service_pb2.ModelInferRequest, wire)
     decoded = _decode(message, message.raw_input_contents)
     if isinstance(decoded.request_or_fault, InferRequest):
         try:
-            check_and_drop_contents(decoded.request_or_fault)
+            check_and_drop_contents(decoded.request_or_fault, echoed)
         except BadRequestError as error:
             return decoded._replace(request_or_fault=error.with_traceback(None))
     return decoded
@@ -209,9 +209,7 @@ def _tensor_parameters(entry: Any, kind: str) -> dict[str, Any]:
 
 
 def _attach_raw(tensor: Input, contents: bytes | memoryview) -> None:
-    tensor.size_bytes = len(contents)
-    if tensor.datatype == "BYTES":
-        tensor.packed_strings = contents
+    tensor.size_bytes, tensor.packed = len(contents), contents
 
 
 def _attach_typed(tensor: Input, contents: Any) -> None:

@@ -8,9 +8,10 @@ from tritonclient.grpc import service_pb2
 
 from ..dataplane.budget import Budget
 from ..dataplane.large_replies import is_large, join, make_pieces
+from ..dataplane.output_values import echoed_inputs
 from ..dataplane.request import RequestedOutput
 from ..errors import OUT_OF_MEMORY, ServingError, UnavailableError, UnsupportedError
-from .codec import decode_checked, decode_quickly, encode_large_result, encode_result
+from .codec import Decoded, decode_checked, decode_quickly, encode_large_result, encode_result
 from .framing import framed
 from .wire import Context, MessageReader, checked_message, refuse
 
@@ -54,10 +55,7 @@ class InferCalls:
         """Submit the request and address its reply. Nothing keeps the input tensors afterwards."""
         limit_bytes = self.dataplane.settings.max_message_bytes
         wire = checked_message(received, limit_bytes, "Send a smaller batch, or raise --grpc-max-input-size")
-        decoded = decode_quickly(wire)
-        if decoded is None:
-            with self._undecoded.holding(len(wire)):
-                decoded = await self.dataplane.workers.call(len(wire), decode_checked, wire)
+        decoded = decode_quickly(wire) or await self._decode_in_worker(wire)
         reply.id = decoded.id
         model = self.dataplane.registry.find(decoded.model_name, decoded.model_version)
         reply.model_name, reply.model_version = model.name, str(model.version)
@@ -70,6 +68,17 @@ class InferCalls:
         if not request.outputs:
             request.outputs = [RequestedOutput(spec.name, binary=True) for spec in model.outputs]
         return self.dataplane.begin(model, request)
+
+    async def _decode_in_worker(self, wire: bytes) -> Decoded:
+        """Only decoding shows the model, so a request to one that echoes inputs is decoded again to keep them."""
+        registry, workers = self.dataplane.registry, self.dataplane.workers
+        with self._undecoded.holding(len(wire)):
+            decoded = await workers.call(len(wire), decode_checked, wire)
+            if registry.is_ready(decoded.model_name, decoded.model_version):
+                echoed = echoed_inputs(registry.find(decoded.model_name, decoded.model_version))
+                if echoed:
+                    return await workers.call(len(wire), decode_checked, wire, echoed)
+            return decoded
 
     async def encode(
         self,

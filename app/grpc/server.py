@@ -14,7 +14,7 @@ from ..sockets import bind, host_and_port
 from .infer import InferCalls
 from .outbox import Outbox
 from .service import handlers
-from .stream import Streams
+from .streams import Streams
 
 if TYPE_CHECKING:
     from ..dataplane.service import DataPlane
@@ -38,8 +38,8 @@ class GrpcServer:
 
     @property
     def busy(self) -> bool:
-        """Whether any reply has yet to leave."""
-        return self._outbox.busy
+        """Whether any reply has yet to leave, or a sequence on a stream has yet to end."""
+        return self._outbox.busy or self._streams.have_live_sequences
 
     def sweep(self, step_s: float) -> None:
         """Let `step_s` pass for unread replies and idle streams, and end those whose time is up."""

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
     from ..dataplane.service import DataPlane
     from .infer import InferCalls
-    from .stream import Streams
+    from .streams import Streams
 
     # From a request message to its reply, in the form that HTTP sends as JSON.
     _Answer = Callable[[DataPlane, Any], dict[str, Any] | Awaitable[dict[str, Any]]]

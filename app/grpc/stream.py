@@ -1,83 +1,60 @@
-"""ModelStreamInfer."""
+"""One call of ModelStreamInfer."""
 
 from __future__ import annotations
 
 import asyncio
 import contextlib
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import grpc
 from tritonclient.grpc import service_pb2
 
-from ..errors import ServingError, StalledError, UnavailableError
+from ..dataplane.responses import Response, responses
+from ..errors import ServingError
+from .order import ReplyOrder, line_of
 from .wire import Context, refuse, status_details
 
 if TYPE_CHECKING:
-    from collections.abc import AsyncIterator
-
     from ..dataplane.inference import Inference
     from .infer import InferCalls
     from .outbox import ReplyBudget
 
 MAX_STREAM_IN_FLIGHT = 4096  # past this a stream is not read, so its client is held back
+_FINAL = "triton_final_response"
 
 
-class Streams:
-    """The open streams, which are bounded in number and in how long they may stand idle."""
-
-    def __init__(self, calls: InferCalls) -> None:
-        self._calls = calls
-        self._settings = calls.dataplane.settings
-        self._open: set[_Stream] = set()
-
-    async def infer(self, _requests: object, context: Context) -> None:
-        """Serve one ModelStreamInfer call until it ends or has stood idle for too long."""
-        settings = self._settings
-        if len(self._open) >= settings.max_streams:
-            message = f"The server has {len(self._open)} streams open. Close one, or raise --grpc-max-streams"
-            await refuse(context, UnavailableError(message))
-        stream = _Stream(self._calls, context)
-        try:
-            async with stream.lifetime:
-                self._open.add(stream)
-                await stream.serve()
-        except TimeoutError:
-            message = (
-                f"No whole request came on this stream for {settings.idle_timeout_s:g} s. "
-                "Open another, or raise --idle-timeout-secs"
-            )
-            await refuse(context, StalledError(message))
-        finally:
-            self._open.discard(stream)
-
-    def sweep(self, step_s: float) -> None:
-        """Let `step_s` pass for the idle streams, and end those whose time is up."""
-        for stream in self._open:
-            if not stream.in_flight:
-                stream.idle_s += step_s
-                if stream.idle_s > self._settings.idle_timeout_s and stream.lifetime.when() is None:
-                    stream.lifetime.reschedule(0)
-
-
-class _Stream:
+class Stream:
     """One open stream.
 
-    Requests arrive in the order sent, and each is answered as it ends. An error ends only its request.
+    Requests reach the engine in the order sent, and a task answers each. An error ends only its request, unless
+    the client sent the header `triton_grpc_error`: then the failure of an accepted request ends the stream.
     """
 
     def __init__(self, calls: InferCalls, context: Context) -> None:
         self.lifetime = asyncio.timeout(None)
         self.idle_s = 0.0
         self.in_flight = 0
+        self.carries_sequences = False
         self._calls = calls
+        self._dataplane = calls.dataplane
         self._context = context
+        self._ends_on_failure = dict(context.invocation_metadata() or ()).get("triton_grpc_error") == "true"
+        self._order = ReplyOrder()
         self._room = asyncio.Semaphore(MAX_STREAM_IN_FLIGHT)
         self._writing = asyncio.Lock()  # gRPC allows one write at a time
 
     async def serve(self) -> None:
-        async with asyncio.TaskGroup() as answers:
-            while await self._accept_next(answers):
-                pass
+        """Answer requests until the client has closed its side and every one has been answered."""
+        failure = None
+        try:
+            async with asyncio.TaskGroup() as answers:
+                while await self._accept_next(answers):
+                    pass
+        except* ServingError as failures:
+            failure = failures.exceptions[0]
+        if isinstance(failure, ServingError):
+            await refuse(self._context, failure)
 
     async def _accept_next(self, answers: asyncio.TaskGroup) -> bool:
         """Read and submit one request; False at the end of the stream. One at a time keeps their order."""
@@ -87,51 +64,75 @@ class _Stream:
             return False
         self.in_flight += 1
         self.idle_s = 0
-        reply = service_pb2.ModelInferResponse()
-        # Only a decoupled model sends more than one response, or an empty last one.
-        reply.parameters["triton_final_response"].bool_param = True
+        address = service_pb2.ModelInferResponse()  # the id, model and version that each response carries
+        inference = None
         try:
-            inference = await self._calls.begin(wire, reply, streamed=True)
+            inference = await self._calls.begin(wire, address, streamed=True)
         except ServingError as error:
-            answers.create_task(self._send_error(reply, status_details(error)))
+            send = partial(self._send_error, address, status_details(error))
         else:
-            answer = answers.create_task(self._answer(reply, inference))
-            # A task that is cancelled before its first step never gets to cancel its job.
-            answer.add_done_callback(lambda task: self._withdraw_if_cancelled(task, inference))
+            send = partial(self._answer, address, inference)
+            self.carries_sequences = self.carries_sequences or inference.model.needs_sequence
+        line = line_of(inference, as_triton=self._dataplane.engine.config.as_triton)
+        answer = answers.create_task(send(self._order.last_in(line)))
+        answer.add_done_callback(partial(self._answered, inference))
+        self._order.join(line, answer)
         return True
 
-    def _withdraw_if_cancelled(self, answer: asyncio.Task[None], inference: Inference) -> None:
-        if answer.cancelled():
-            self._calls.dataplane.engine.cancel(inference.ticket)
+    def _answered(self, inference: Inference | None, answer: asyncio.Task[None]) -> None:
+        """The request is cancelled here, since a task that is cancelled before its first step never runs."""
+        if inference is not None and (answer.cancelled() or not inference.ticket.ended.done()):
+            self._dataplane.withdraw(inference)
+        self.in_flight -= 1
+        self._room.release()
 
-    async def _answer(self, reply: Any, inference: Inference) -> None:
-        calls = self._calls
+    async def _answer(self, address: Any, inference: Inference, ahead: asyncio.Task[None] | None) -> None:
         try:
-            await calls.dataplane.wait(inference)
-            parameters = calls.dataplane.result(inference)
-            async with self._turn_to_write():
-                # Made only now: a client that reads slowly must not pile up output tensors here.
-                budget, wire = await calls.encode(
-                    self._context, reply, parameters, inference.outputs, streamed=True
-                )
-                await self._write(budget, wire)
+            async for response in responses(self._dataplane, inference):
+                if response.has_outputs or inference.asked.empty_final_response:
+                    await self._send_response(address, inference, response, ahead)
         except ServingError as error:
-            await self._send_error(reply, status_details(error))
+            if self._ends_on_failure and not inference.was_turned_away:
+                await self._take_turn(ahead)  # and keep it, so that nothing else is written
+                raise
+            await self._send_error(address, status_details(error), ahead)
 
-    async def _send_error(self, reply: Any, message: str) -> None:
-        response = service_pb2.ModelStreamInferResponse(error_message=message, infer_response=reply)
-        async with self._turn_to_write():
-            await self._write(self._calls.outbox.small, response.SerializeToString())
-
-    @contextlib.asynccontextmanager
-    async def _turn_to_write(self) -> AsyncIterator[None]:
-        """Replies that queue here count as pending, which bounds them across all the streams."""
-        with self._calls.dataplane.holding_back():
-            await self._writing.acquire()
+    async def _send_response(
+        self, address: Any, inference: Inference, response: Response, ahead: asyncio.Task[None] | None
+    ) -> None:
+        await self._take_turn(ahead)
         try:
-            yield
+            # Made only now: a client that reads slowly must not pile up output tensors here.
+            reply = service_pb2.ModelInferResponse(id=address.id, model_name=address.model_name)
+            reply.parameters[_FINAL].bool_param = response.is_final
+            outputs = []
+            if response.has_outputs:  # Triton's empty final response has no version
+                reply.model_version, outputs = address.model_version, inference.outputs
+            budget, wire = await self._calls.encode(
+                self._context, reply, response.parameters, outputs, streamed=True
+            )
+            await self._write(budget, wire)
         finally:
             self._writing.release()
+
+    async def _send_error(self, address: Any, message: str, ahead: asyncio.Task[None] | None) -> None:
+        address.parameters[_FINAL].bool_param = True
+        response = service_pb2.ModelStreamInferResponse(error_message=message, infer_response=address)
+        await self._take_turn(ahead)
+        try:
+            await self._write(self._calls.outbox.small, response.SerializeToString())
+        finally:
+            self._writing.release()
+
+    async def _take_turn(self, ahead: asyncio.Task[None] | None) -> None:
+        """Wait for the reply ahead in line, then for the right to write.
+
+        Replies that queue here count as pending, which bounds them across all the streams.
+        """
+        with self._dataplane.holding_back():
+            if ahead is not None and not ahead.done():
+                await asyncio.wait([ahead])
+            await self._writing.acquire()
 
     async def _write(self, budget: ReplyBudget, wire: bytes) -> None:
         self._calls.outbox.add(self._context, budget, wire)
@@ -141,5 +142,3 @@ class _Stream:
                 await self._context.write(wire)
         finally:
             self._calls.outbox.remove(self._context)
-        self.in_flight -= 1
-        self._room.release()

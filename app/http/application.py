@@ -18,7 +18,7 @@ from ..errors import ServingError
 from ..virtual.table import RunTable
 from .body import BodyReader
 from .connections import Transfers
-from .infer import InferRoute
+from .inference_routes import InferenceRoutes
 from .openapi import describe
 from .origins import OriginGuard
 from .prometheus import CONTENT_TYPE, Metrics
@@ -63,7 +63,7 @@ def create_app(
 
     app.openapi = document  # type: ignore[method-assign]
     app.state.body_reader = reader = BodyReader(dataplane.settings.max_upload_bytes)
-    everything: ASGIApp = InferRoute(dataplane, reader, transfers, app)
+    everything: ASGIApp = InferenceRoutes(dataplane, reader, transfers, app)
     if dataplane.settings.http_restrictions:
         everything = RestrictedRoutes(everything, dataplane.settings.http_restrictions)
     if not dataplane.settings.allow_metrics:

@@ -10,6 +10,7 @@ import orjson
 
 from npu_sim.parts import Model, TensorSpec
 
+from ..dataplane.output_values import echoed_inputs
 from ..dataplane.outputs import Output
 from ..dataplane.parameters import Parameters, read_parameters, whole_number
 from ..dataplane.request import (
@@ -27,6 +28,9 @@ from .body import Body, check_json_size
 
 _STRING_OR_NON_FINITE = re.compile(rb'("(?:[^"\\]++|\\.)*+"?)|NaN|Infinity', re.DOTALL)
 _JSON_NAMES = {str: "a string", list: "an array", dict: "an object", bool: "true or false"}
+_JSON_ADVICE = (
+    "Send a JSON object with 'inputs'; a body with binary tensors also needs Inference-Header-Content-Length"
+)
 _GAP = b"\0"  # marks where an array goes; JSON itself never has this byte
 _NO_PARAMETERS: dict[str, Any] = {}
 
@@ -36,11 +40,18 @@ class Signature(NamedTuple):
 
     name: str
     inputs: tuple[TensorSpec, ...]
-    outputs: tuple[TensorSpec, ...]
+    output_names: tuple[str, ...]
     max_batch_size: int
+    echoed: frozenset[str]  # the inputs whose contents a reply may need
 
 
-def decode_quickly(model: Model, body: Body, header_length: bytes | None) -> InferRequest | None:
+def signature_of(model: Model) -> Signature:
+    """A model's signature."""
+    outputs = tuple(spec.name for spec in model.outputs)
+    return Signature(model.name, model.inputs, outputs, model.max_batch_size, echoed_inputs(model))
+
+
+def decode_quickly(model: Signature, body: Body, header_length: bytes | None) -> InferRequest | None:
     """Decode a request on the event loop, if that is quick.
 
     None means that it would hold up other replies: a worker then calls `decode_checked`.
@@ -55,10 +66,10 @@ def decode_quickly(model: Model, body: Body, header_length: bytes | None) -> Inf
 
 def decode_checked(model: Signature, body: Body, header_length: bytes | None) -> InferRequest:
     """The request, with its tensors' contents checked and dropped."""
-    return check_and_drop_contents(decode_request(model, body, header_length))
+    return check_and_drop_contents(decode_request(model, body, header_length), model.echoed)
 
 
-def decode_request(model: Model | Signature, body: Body, header_length: bytes | None) -> InferRequest:
+def decode_request(model: Signature, body: Body, header_length: bytes | None) -> InferRequest:
     """Decode a body in any of Triton's three encodings.
 
     `header_length` is the value of Inference-Header-Content-Length, if it was sent.
@@ -66,7 +77,7 @@ def decode_request(model: Model | Signature, body: Body, header_length: bytes | 
     json_bytes = body.size_bytes if header_length is None else _json_length(header_length, body.size_bytes)
     if header_length is not None and json_bytes == 0:
         return _decode_raw(model, body)
-    document = _parse(body.read(0, json_bytes).removeprefix(codecs.BOM_UTF8))
+    document = parse_json(body.read(0, json_bytes), _JSON_ADVICE)
     parameters = _field(document, "parameters", dict, "the request", _NO_PARAMETERS)
 
     inputs = [_decode_input(entry) for entry in _field(document, "inputs", list, "the request")]
@@ -77,7 +88,7 @@ def decode_request(model: Model | Signature, body: Body, header_length: bytes | 
     return InferRequest(
         _field(document, "id", str, "the request", ""),
         inputs,
-        outputs or [RequestedOutput(spec.name, all_binary) for spec in model.outputs],
+        outputs or [RequestedOutput(name, all_binary) for name in model.output_names],
         read_parameters(parameters),
     )
 
@@ -150,7 +161,9 @@ def _json_length(header: bytes, body_bytes: int) -> int:
     return int(header)
 
 
-def _parse(text: bytes) -> Any:
+def parse_json(text: bytes, advice: str) -> Any:
+    """A request's JSON. `advice` ends the error if it is malformed."""
+    text = text.removeprefix(codecs.BOM_UTF8)
     if len(text) > MAX_JSON_CONTAINERS:
         check_json_size(text)
     try:
@@ -162,10 +175,7 @@ def _parse(text: bytes) -> Any:
             # Not JSON, but Python clients write them and Triton reads them. Any float will do.
             return orjson.loads(_STRING_OR_NON_FINITE.sub(lambda found: found[1] or b"0.0", text))
     except orjson.JSONDecodeError as error:
-        raise BadRequestError(
-            f"failed to parse the request JSON: {error}. Send a JSON object with 'inputs'; "
-            "a body with binary tensors also needs Inference-Header-Content-Length"
-        ) from None
+        raise BadRequestError(f"failed to parse the request JSON: {error}. {advice}") from None
 
 
 def _field(holder: Any, key: str, kind: type, where: str, default: Any = None) -> Any:
@@ -215,7 +225,7 @@ def _tensor_parameters(entry: dict[str, Any], where: str) -> dict[str, Any]:
     return parameters
 
 
-def _attach_binary(model: Model | Signature, inputs: list[Input], body: Body, offset: int) -> None:
+def _attach_binary(model: Signature, inputs: list[Input], body: Body, offset: int) -> None:
     for tensor in inputs:
         if tensor.size_bytes is None:
             continue
@@ -225,8 +235,8 @@ def _attach_binary(model: Model | Signature, inputs: list[Input], body: Body, of
                 f"unexpected size for input '{tensor.name}', expecting {end - body.size_bytes} "
                 f"additional bytes for model '{model.name}'"
             )
-        if tensor.datatype == "BYTES":
-            tensor.packed_strings = body.read(offset, end)
+        if tensor.datatype == "BYTES" or tensor.name in model.echoed:
+            tensor.packed = body.read(offset, end)
         offset = end
     if offset < body.size_bytes:
         raise BadRequestError(
@@ -235,7 +245,7 @@ def _attach_binary(model: Model | Signature, inputs: list[Input], body: Body, of
         )
 
 
-def _decode_raw(model: Model | Signature, body: Body) -> InferRequest:
+def _decode_raw(model: Signature, body: Body) -> InferRequest:
     """The whole body is the model's only input, at batch 1."""
     if len(model.inputs) != 1 or model.inputs[0].dims.count(-1) > 1:
         raise BadRequestError(
@@ -246,12 +256,14 @@ def _decode_raw(model: Model | Signature, body: Body) -> InferRequest:
     tensor = Input(spec.name, spec.datatype, [1] if model.max_batch_size else [], None, body.size_bytes)
     variable_size = 1
     if spec.datatype == "BYTES":
-        tensor.packed_strings = pack_strings([body.read(0, body.size_bytes)])
+        tensor.packed = pack_strings([body.read(0, body.size_bytes)])
     else:
+        if spec.name in model.echoed:
+            tensor.packed = body.read(0, body.size_bytes)
         fixed_elements = math.prod(size for size in spec.dims if size != -1)
         step_bytes = fixed_elements * DATATYPES[spec.datatype].size_bytes
         if step_bytes:
             variable_size = body.size_bytes // step_bytes
     tensor.shape += [variable_size if size == -1 else size for size in spec.dims]
-    outputs = [RequestedOutput(output.name, binary=True) for output in model.outputs]
+    outputs = [RequestedOutput(name, binary=True) for name in model.output_names]
     return InferRequest("", [tensor], outputs, Parameters())

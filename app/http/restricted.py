@@ -12,7 +12,7 @@ _MODEL = "/v2/models/[^/]+(/versions/[^/]+)?"
 # The first match decides, so /v2/models/stats is not taken for a model. Like the router's, `$` allows a newline.
 _GROUP_PATHS = {
     "health": re.compile(f"(/v2/health/[^/]+|{_MODEL}/ready)$"),
-    "inference": re.compile(f"{_MODEL}/infer$"),
+    "inference": re.compile(f"{_MODEL}/(infer|generate|generate_stream)$"),
     "statistics": re.compile(f"(/v2/models|{_MODEL})/stats$"),
     "model-config": re.compile(f"{_MODEL}/config$"),
     "model-repository": re.compile("/v2/repository/"),

@@ -3,7 +3,7 @@
 Three rules make a live run repeatable offline and its replies never early:
 - arrivals are strictly increasing virtual nanoseconds;
 - the engine is never taken past the clock, so no arrival is behind it;
-- a result is handed back only by advancing the engine to the clock's time.
+- a result or a response is handed back only by advancing the engine to the clock's time.
 """
 
 from __future__ import annotations
@@ -31,6 +31,7 @@ if TYPE_CHECKING:
 logger = logging.getLogger(__name__)
 
 _FAILURE_LOG_INTERVAL_S = 60  # a broken policy fails for every request, which would flood the log
+_RESPONSES_AT_ONCE = 256  # a clock that never waits would run a whole stream without letting any reply out
 
 
 class Ticket(NamedTuple):
@@ -39,6 +40,14 @@ class Ticket(NamedTuple):
     job: Job
     arrival_ns: int
     ended: asyncio.Future[Result]
+    progressed: asyncio.Event | None  # for a decoupled model: set by each response, and by the end
+
+    async def wait_for_response(self, number: int) -> None:
+        """Wait until a decoupled model has given so many responses, or the request has ended."""
+        assert self.progressed is not None
+        while self.job.responses_sent < number and not self.ended.done():
+            self.progressed.clear()
+            await self.progressed.wait()
 
 
 class LiveEngine:
@@ -60,16 +69,18 @@ class LiveEngine:
         self._hardware = config.hardware
         self._clock = clock
         self._on_result = on_result
-        self._new_engine = partial(Engine, seed=seed, on_span=on_span, on_step=on_step)
+        self._new_engine = partial(
+            Engine, seed=seed, on_span=on_span, on_step=on_step, on_response=self._responded
+        )
         self._engine = self._new_engine(config)
         self._loop = asyncio.get_running_loop()
-        self._waiting: dict[Job, asyncio.Future[Result]] = {}
+        self._waiting: dict[Job, Ticket] = {}
         self._latest_ns = 0
         self._catch_up_queued = self._timings_stale = False
         self._earlier_usage = [Counter[str]() for _ in range(config.npus)]  # of engines since replaced
         self._stalled_until_cycle: dict[int, int] = {}
         self.costs = self._engine.costs
-        self.arrivals = self.failures = 0
+        self.arrivals = self.failures = self._responses = 0
         self._logged_s = -math.inf
         self._broken = False  # the engine failed, and no new one could be made
 
@@ -97,9 +108,13 @@ class LiveEngine:
         except Exception as error:
             raise self._restart(error) from error
         self.arrivals += 1
-        self._waiting[job] = ended = self._loop.create_future()
+        ended, progressed = self._loop.create_future(), None
+        if job.work.model.decoupled:
+            progressed = event = asyncio.Event()
+            ended.add_done_callback(lambda _: event.set())
+        self._waiting[job] = ticket = Ticket(job, arrival_ns, ended, progressed)
         self._catch_up_soon()
-        return Ticket(job, arrival_ns, ended)
+        return ticket
 
     def cancel(self, ticket: Ticket) -> None:
         """Withdraw a request that nobody waits for. Harmless if it has ended."""
@@ -157,6 +172,12 @@ class LiveEngine:
         """Release the clock."""
         self._clock.close()
 
+    def _responded(self, job: Job) -> None:
+        self._responses += 1
+        ticket = self._waiting.get(job)
+        if ticket is not None and ticket.progressed is not None:
+            ticket.progressed.set()
+
     def _catch_up_soon(self) -> None:
         # Waiting one turn of the loop lets the requests that were read in this turn meet in the queue.
         if not self._catch_up_queued:
@@ -166,11 +187,15 @@ class LiveEngine:
     def _catch_up(self) -> None:
         """Run every event that is due, and leave the clock to call again for the next."""
         self._catch_up_queued = False
+        pause_at = self._responses + _RESPONSES_AT_ONCE
         while True:
             event_cycle = self._advance()
             if event_cycle is None or not self._engine.unfinished:
                 if self._timings_stale:
                     self.forget_timings()
+                return
+            if self._responses >= pause_at:
+                self._catch_up_soon()
                 return
             # The extra nanosecond outweighs the rounding, at any frequency.
             if not self._clock.reach(self._hardware.cycles_to_ns(event_cycle) + 1, self._catch_up):
@@ -183,7 +208,7 @@ class LiveEngine:
             return None
         try:
             for job in self._engine.advance(self._hardware.ns_to_cycles(self._latest_ns)):
-                ended, result = self._waiting.pop(job), self._engine.result(job)
+                ended, result = self._waiting.pop(job).ended, self._engine.result(job)
                 self._on_result(result)
                 if not ended.done():
                     ended.set_result(result)
@@ -211,7 +236,7 @@ class LiveEngine:
         return ServingError(message)
 
     def _drop_all(self, error: ServingError) -> None:
-        for job, ended in self._waiting.items():
+        for job, _, ended, _ in self._waiting.values():
             self._on_result(self._engine.result(job))
             if not ended.done():
                 # Each gets its own, because a shared exception's traceback would grow with every raise.

@@ -19,7 +19,7 @@ from prema_server.dataplane.outputs import plan_outputs
 from prema_server.dataplane.request import check_tensors
 from prema_server.errors import BadRequestError, UnsupportedError
 from prema_server.http.body import Body
-from prema_server.http.codec import decode_request, encode_reply
+from prema_server.http.codec import decode_request, encode_reply, signature_of
 
 _SCRATCH = tempfile.TemporaryDirectory(prefix="prema-fuzz-")
 _TENSORS = (TensorSpec("A", "INT8", (-1, 2)), TensorSpec("B", "BYTES", (1,), optional=True))
@@ -46,7 +46,7 @@ def codec(data):
     """The text before the first newline is Inference-Header-Content-Length, unless it is empty."""
     header, _, body = data.partition(b"\n")
     with suppress(BadRequestError, UnsupportedError):
-        request = decode_request(_MODEL, Body([body[:7], body[7:]]), header or None)
+        request = decode_request(signature_of(_MODEL), Body([body[:7], body[7:]]), header or None)
         batch, length = check_tensors(_MODEL, request)
         outputs = plan_outputs(Costs(Hardware()).work(_MODEL, batch), request, length)
         reply, _ = encode_reply(_MODEL, request.id, {}, outputs)

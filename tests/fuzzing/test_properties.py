@@ -19,7 +19,7 @@ from prema_server.dataplane.outputs import plan_outputs
 from prema_server.dataplane.request import check_tensors
 from prema_server.dataplane.tensors import DATATYPES
 from prema_server.http.body import Body
-from prema_server.http.codec import decode_request, encode_reply
+from prema_server.http.codec import decode_request, encode_reply, signature_of
 from tests.fuzzing.targets import SAMPLES
 
 seeded = settings(derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck))
@@ -80,7 +80,9 @@ def test_what_tritonclient_encodes_we_decode_and_the_reverse(datatype, shape, bi
         [tensor], [http.InferRequestedOutput("T", binary_out)]
     )
 
-    request = decode_request(model, Body([body[:cut], body[cut:]]), json_bytes and b"%d" % json_bytes)
+    request = decode_request(
+        signature_of(model), Body([body[:cut], body[cut:]]), json_bytes and b"%d" % json_bytes
+    )
     assert check_tensors(model, request) == (shape[0], 0)
     header, binary = encode_reply(
         model, "", {}, plan_outputs(Costs(Hardware()).work(model, shape[0]), request, 0)

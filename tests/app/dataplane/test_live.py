@@ -81,7 +81,7 @@ def test_live_arrivals_give_the_same_latencies_offline(jumping):
     engine = Engine(CONFIG)
     offline = [
         engine.submit(job.work, HARDWARE.ns_to_cycles(arrival_ns), priority=job.priority)
-        for job, arrival_ns, _ in tickets
+        for job, arrival_ns, *_ in tickets
     ]
     engine.advance(10**15)
     assert any(job.preemptions for job in offline)

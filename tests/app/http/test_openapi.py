@@ -12,7 +12,7 @@ def test_every_example_runs(controlled):
     assert "/v2/models/{name}/infer" in paths
     for path, operations in paths.items():
         for method, operation in operations.items():
-            values = {p["name"]: p["example"] for p in operation.get("parameters", ())}
+            values = {p["name"]: p["example"] for p in operation.get("parameters", ()) if p["in"] == "path"}
             content = operation.get("requestBody", {}).get("content", {})
             body = content["application/json"]["example"] if method == "post" else None
             reply = http.request(method, path.format(**values), json=body)

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import httpx
+from pipelines import check_pipelines
 from prometheus_client.parser import text_string_to_metric_families
 from upgrading import check_upgrading_clients
 
@@ -137,6 +138,7 @@ def main(perf_analyzer: str, kserve_python: str) -> None:
             kserve = [kserve_python, str(Path(__file__).with_name("kserve_clients.py"))]
             if subprocess.run([*kserve, server.url, server.grpc_address, "probe"], timeout=120).returncode:
                 faults.append("KServe's clients failed")
+        faults += check_pipelines(perf_analyzer, Path(scratch))
     if "Traceback" in server.log:
         faults.append(f"the server logged an exception:\n{server.log}")
     if faults:

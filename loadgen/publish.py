@@ -107,7 +107,7 @@ def _files_of_earlier_result(folder: Path) -> tuple[str, ...]:
     if not isinstance(summary, dict) or "format_version" not in summary:
         return ()
     if "overall" in summary:
-        return ("requests.csv", "report.html", "timeline.json")
+        return ("requests.csv", "steps.csv", "report.html", "timeline.json")
     if "runs" in summary:
         return ("report.html",)
     if "sought" in summary:

@@ -8,6 +8,8 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, Field
 
+from npu_sim.parts import MAX_NPUS
+
 from ..limits import MAX_ID_LENGTH, MAX_QUOTE_SHAPES, MAX_RANK, MAX_SEQUENCE_ID_LENGTH
 
 Count = Annotated[int, Field(ge=0)]
@@ -178,6 +180,9 @@ class NpuModel(BaseModel):
     default_priority_level: int
     sequence_axes: dict[str, int] = Field(description="By input; the batch axis is not counted.")
     lengths: dict[str, Any] | None = Field(description="Its profile of sequence lengths.")
+    needs_sequence: bool = Field(description="Whether a request must have a `sequence_id`.")
+    stateful: bool = Field(description="Whether it keeps sequences, whose requests have a batch of 1.")
+    decoupled: bool
 
 
 class QuoteRequest(BaseModel, strict=True):
@@ -190,6 +195,10 @@ class QuoteRequest(BaseModel, strict=True):
         False,
         description="Time them in another process, leaving the live engine alone: for shapes meant for a run.",
     )
+    policy: str | None = Field(
+        None, description="In place of the server's, as is the next. Either implies `apart`."
+    )
+    npus: int | None = Field(None, ge=1, le=MAX_NPUS)
 
 
 class Quote(BaseModel):
@@ -197,6 +206,18 @@ class Quote(BaseModel):
 
     isolated_ns: list[int]
     predicted_ns: list[int]
+    work_ns: list[dict[str, int]] = Field(description="By pool: the isolated time of all that runs there.")
+    pools: dict[str, list[int]] = Field(
+        description="Each pool's workers, on each NPU and on the host. The shared NPUs' name is empty."
+    )
+
+
+class TaskStep(BaseModel):
+    """The request to an ensemble for which a task runs."""
+
+    request_id: int
+    ensemble: str
+    step: str = Field(description="A nested step's name is a path, such as outer/inner.")
 
 
 class Task(BaseModel):
@@ -211,6 +232,8 @@ class Task(BaseModel):
     estimated_ns: int
     executed_ns: int
     waited_ns: int
+    instance: int = Field(description="Of its model's own, once it runs on one; otherwise -1.")
+    steps: list[TaskStep] = Field(description="None for a direct request, and perhaps several for a batch.")
 
 
 class TaskTable(BaseModel):

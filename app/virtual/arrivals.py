@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from decimal import Decimal
 
-from npu_sim import Engine, InputError, Request
+from npu_sim import Engine, InputError, Request, SequenceMark
 from npu_sim.parts import Model
 
 from ..errors import BadRequestError
@@ -42,6 +42,7 @@ def _request(row: Arrival, model: Model) -> Request:
         sla_ns=1000 * _whole_us(row.sla_ms),
         timeout_ns=1000 * _whole_us(row.timeout_ms),
         tag=row.id,
+        sequence=SequenceMark(row.sequence_id, row.sequence_start, row.sequence_end),
     )
 
 

@@ -5,6 +5,7 @@ import hashlib
 import zlib
 from collections import deque
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cache
 from typing import Any
 
@@ -12,14 +13,16 @@ import orjson
 from pydantic import ValidationError
 
 from npu_sim import Engine, InputError, Job, SimConfig
-from npu_sim.parts import NO_VALUE, Model
+from npu_sim.parts import NO_VALUE, Model, Originals, format_steps, quote, without_copies
 
 from ..errors import BadRequestError, ConflictError
 from . import limits
 from .arrivals import read_requests
 from .schemas import Arrival, Chunk, Result
 
-_RESULT_KEYS = tuple(key for key in Result.model_fields if key not in ("row", "id"))
+_RESULT_KEYS = tuple(
+    key for key, field in Result.model_fields.items() if field.is_required() and key not in ("row", "id")
+)
 _CHUNK_FORM = (
     'Send {"requests": [{"arrival_s": 0.5, "model": "NAME"}, ...]}, '
     f"with at most {limits.MAX_CHUNK_ROWS:,} in a chunk"
@@ -36,6 +39,7 @@ class VirtualRun:
         self._engine = Engine(config, seed=seed)
         self._fetch_model = fetch_model
         self._models: dict[str, Model] = {}
+        self._originals: Originals = {}
         self._latest_ns = 0
         self._ended: deque[Job] = deque()
         self._final: list[Job] | None = None
@@ -70,21 +74,19 @@ class VirtualRun:
         jobs = self._final[page * limits.PAGE_ROWS : (page + 1) * limits.PAGE_ROWS]
         return self._answer(jobs, next_page=page + 1 if page < last_page else None)
 
-    def time_shapes(self, shapes: list[tuple[str, int, int, int]]) -> bytes:
-        """The isolated and predicted time of each shape, as JSON.
+    def time_shapes(self, shapes: list[tuple[str, int, int, int]], changes: dict[str, Any]) -> bytes:
+        """A quote for some shapes as JSON, with `changes` to the scheduler's settings.
 
         The models are fetched afresh and not kept, so the times are of those being served now.
         """
-        fetch_model, to_ns = cache(self._fetch_model), self._engine.config.hardware.cycles_to_ns
-        isolated_ns, predicted_ns = [], []
+        fetch_model, engine = cache(self._fetch_model), Engine(replace(self._engine.config, **changes))
+        works = []
         for index, (name, *sizes) in enumerate(shapes):
             try:
-                work = self._engine.costs.work(fetch_model(name), *sizes)
+                works.append(engine.typical_work(fetch_model(name), *sizes))
             except InputError as error:
                 raise BadRequestError(f"shapes[{index}]: {error}") from None
-            isolated_ns.append(to_ns(work.isolated_cycles))
-            predicted_ns.append(to_ns(work.predicted_cycles))
-        return orjson.dumps({"isolated_ns": isolated_ns, "predicted_ns": predicted_ns})
+        return orjson.dumps(quote(works, engine.config))
 
     def _check_room(self, number: int, rows: int) -> None:
         if self._final is not None:
@@ -98,15 +100,16 @@ class VirtualRun:
             )
 
     def _submit(self, rows: list[Arrival]) -> None:
-        known = set(self._models)
+        known = dict(self._models), dict(self._originals)
         try:
             for index, row in enumerate(rows):
                 if row.model not in self._models:
                     self._fetch(index, row.model)
             requests = read_requests(rows, self._models, self._engine, self._latest_ns)
         except BadRequestError:
-            for name in self._models.keys() - known:  # not used after all, so a reload may still mend it
-                del self._models[name]
+            self._models, self._originals = (
+                known  # the new ones were not used, so a reload may still mend them
+            )
             raise
         for request in requests:
             self._engine.accept(request)
@@ -115,8 +118,10 @@ class VirtualRun:
 
     def _fetch(self, index: int, name: str) -> None:
         try:
-            self._models[name] = self._fetch_model(name)
-        except BadRequestError as error:
+            model = self._fetch_model(name)
+            model = model.under_triton() if self._engine.config.as_triton else model
+            self._models[name] = without_copies(model, self._originals)
+        except (BadRequestError, InputError) as error:
             raise BadRequestError(f"requests.{index}: {error}") from None
 
     def _repeat(self, number: int, digest: bytes) -> bytes:
@@ -145,6 +150,17 @@ class VirtualRun:
         for name in _RESULT_KEYS:
             value = getattr(result, name)
             sent[name] = None if value == NO_VALUE else value
+        if result.status == "error":
+            sent["reason"] = result.reason
+        if result.instance != NO_VALUE:
+            sent["instance"] = result.instance
+        if result.held_ns:
+            sent["held_ns"] = result.held_ns
+        if job.work.model.decoupled:
+            sent["responses"] = result.responses
+            sent["first_response_ns"] = result.first_response_ns if result.responses else None
+        if result.steps:
+            sent["steps"] = format_steps(result.steps)
         return sent
 
 

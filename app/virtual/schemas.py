@@ -45,9 +45,17 @@ class Arrival(BaseModel, strict=True, extra="forbid", allow_inf_nan=False):
     )
     batch: _Count = 1
     input_length: _Count = Field(0, description="0 draws one, by the seed and the row number.")
-    output_length: _Count = Field(0, description="The same. It is hidden from the scheduler.")
+    output_length: _Count = Field(
+        0,
+        description="The same, and hidden from the scheduler. For a decoupled model, its number of responses.",
+    )
     sla_ms: _Duration = Field(0, description="Latency target; 0 means SLA factor x isolated time.")
     timeout_ms: _Duration = Field(0, description="Longest wait to start; 0 means the model's.")
+    sequence_id: Annotated[str, Field(max_length=128)] | Annotated[int, Field(ge=0, lt=2**64)] = Field(
+        0, description="As in Triton: 0 is none, and a model without sequences ignores it."
+    )
+    sequence_start: bool = False
+    sequence_end: bool = False
 
 
 class Chunk(BaseModel, strict=True, extra="forbid"):
@@ -63,11 +71,14 @@ class Finish(BaseModel, strict=True, extra="forbid"):
 
 
 class Result(BaseModel):
-    """How one request ended. Times are virtual. What a request that did not succeed lacks is null."""
+    """How one request ended. Times are virtual. What a request that did not succeed lacks is null.
+
+    The fields that have a default are left out where they do not apply.
+    """
 
     row: int = Field(description="Its place among all the run's arrivals, from 0.")
     id: str
-    status: Literal["ok", "rejected", "timeout"]
+    status: Literal["ok", "rejected", "timeout", "error"]
     npu: int | None
     latency_ns: int | None
     queue_ns: int = Field(description="From arrival until it first ran, or ended without running.")
@@ -75,6 +86,12 @@ class Result(BaseModel):
     pauses: str = Field(description="When it was off the NPU, as in `requests.csv`.")
     isolated_ns: int
     predicted_ns: int
+    reason: str | None = Field(None, description="What was wrong, if its status is error.")
+    instance: int | None = Field(None, description="Which of its model's own instances ran it.")
+    held_ns: int | None = Field(None, description="How long its reply waited for earlier ones.")
+    responses: int | None = Field(None, description="For a decoupled model, as is the next.")
+    first_response_ns: int | None = None
+    steps: str | None = Field(None, description="An ensemble's steps, as the text of a JSON list.")
 
 
 class ChunkReply(BaseModel):

@@ -73,7 +73,7 @@ class RunTable:
     async def call(self, name: str, method: str, *arguments: object) -> bytes:
         """Call a method of a run's `VirtualRun`, in its process, and return the JSON answer."""
         run, registry = self._use(name), self._dataplane.registry
-        models = {model.name: model for model in registry.models()}  # versions rise, so the highest stays
+        models = {each: registry.for_any_policy(each) for each in registry.names()}
         try:
             return await run.process.call(method, arguments, models)
         except NotFoundError:
@@ -83,20 +83,30 @@ class RunTable:
         finally:
             run.used_s = self._now_s()
 
-    async def time_shapes(self, shapes: list[tuple[str, int, int, int]]) -> bytes:
-        """The isolated and predicted time of each shape, as JSON, worked out in another process.
+    async def time_shapes(
+        self, shapes: list[tuple[str, int, int, int]], policy: str | None, npus: int | None
+    ) -> bytes:
+        """A quote as JSON, worked out in another process. The policy and the NPUs are by default the server's.
 
         Thousands of timings in the server's own memory would lengthen its garbage collections.
         """
+        config = self._dataplane.engine.config
+        try:
+            changes = {
+                "policy": self._dataplane.known_policy(policy or config.policy_name),
+                "npus": npus or config.npus,
+            }
+        except InputError as error:
+            raise BadRequestError(str(error)) from None
         names = dict.fromkeys(shape[0] for shape in shapes)
-        models = {name: self._dataplane.registry.find(name) for name in names}
+        models = {name: self._dataplane.registry.for_any_policy(name) for name in names}
         self._timing_used_s = self._now_s()
         if self._timing_process is None or self._timing_process.failed:
             self._drop_timing_process()
             self._timing_process = RunProcess(self._dataplane.settings.config, 0)
         process = self._timing_process
         self._expire()
-        return await process.call("time_shapes", (shapes,), models)
+        return await process.call("time_shapes", (shapes, changes), models)
 
     def delete(self, name: str) -> None:
         """End a run and its process. Harmless if it has gone."""

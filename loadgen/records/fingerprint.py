@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from loadgen.traces.sequences import first_rows
 from loadgen.traces.trace import Integers, Trace
 
 
@@ -21,8 +22,9 @@ def fingerprint(trace: Trace) -> Fingerprint:
     names = [zlib.crc32(name.encode(errors="replace")) for name in trace.model_names]
     models = np.array(names, np.int64)[trace.model]
     sizes = (trace.batch, trace.input_length, trace.output_length)
+    sequences = [first_rows(trace.sequence_ids)] if trace.has_sequences else []
     return Fingerprint(
-        _digest(models, trace.priority, trace.level, *sizes, trace.sla_us, trace.timeout_us),
+        _digest(models, trace.priority, trace.level, *sizes, trace.sla_us, trace.timeout_us, *sequences),
         _digest(trace.arrival_ns - trace.arrival_ns[0]),
     )
 

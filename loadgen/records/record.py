@@ -8,25 +8,27 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from loadgen.records.statuses import STATUS_CODES
+from loadgen.records.steps import Steps
 from loadgen.traces.trace import Integers, Texts, Trace, texts
 from loadgen.traces.workload import Workload
 from npu_sim import Result
 from npu_sim.metrics import Measurements, percentile, sla_target_ms
 from npu_sim.parts import NO_VALUE, Pause, parse_pauses, scheduler_label
 
-STATUSES = ("ok", "rejected", "timeout", "cancelled", "error", "unsent")
-
 LAG_LIMIT_MS = 10.0
-_STATUS_CODES = {status: code for code, status in enumerate(STATUSES)}
 _RESULT_INTEGERS = ("npu", "latency_ns", "queue_ns", "preemptions")
 LIVE_COLUMNS = ("wall_latency_ns", "send_lag_ns")
+STREAM_COLUMNS = ("responses", "first_response_ns")
+OPTIONAL_COLUMNS = (*LIVE_COLUMNS, *STREAM_COLUMNS, "instance", "held_ns")
 
 
 @dataclass
 class RunRecord:
     """A trace and the result of each of its requests. Verdicts and reports are worked out from this alone.
 
-    `columns` holds whole numbers by name, with -1 for no value; `status` there indexes `STATUSES`.
+    `columns` holds whole numbers by name, with -1 for no value; `status` there indexes `STATUSES`. A run has
+    each of `OPTIONAL_COLUMNS` only if it applies.
     """
 
     trace: Trace
@@ -35,16 +37,18 @@ class RunRecord:
     pauses: Texts
     partial: bool = False
     warnings: list[str] = field(default_factory=list)
+    steps: Steps = field(default_factory=Steps)
 
     @classmethod
     def unsent(cls, workload: Workload, config: dict[str, Any], more_columns: Sequence[str] = ()) -> Self:
         """A run in which nothing has happened yet."""
         trace = workload.trace
-        columns: dict[str, Integers] = {
-            name: np.full(len(trace), NO_VALUE, np.int64 if name.endswith("_ns") else np.int32)
-            for name in (*_RESULT_INTEGERS, *more_columns)
-        }
-        columns["status"] = np.full(len(trace), _STATUS_CODES["unsent"], np.int8)
+        names = (*_RESULT_INTEGERS, *more_columns, *(STREAM_COLUMNS if workload.streams else ()))
+        columns = {name: _blank_column(name, len(trace)) for name in names}
+        pools = workload.pool_loads(config.get("npus") or 1)
+        if pools:
+            config = {**config, "pools": pools}
+        columns["status"] = np.full(len(trace), STATUS_CODES["unsent"], np.int8)
         columns |= {"isolated_ns": workload.isolated_ns, "predicted_ns": workload.predicted_ns}
         options = asdict(workload.options)
         options["mix"] = {
@@ -60,8 +64,41 @@ class RunRecord:
         for name in _RESULT_INTEGERS:
             self.columns[name][chosen] = fields[name]
         self.pauses[chosen] = texts(fields["pauses"])
+        self._record_times(chosen, fields)
+        self._record_optional(chosen, fields)
+        if any(fields["steps"]):
+            self.steps.record(rows, outcomes)
         # Last, so that an interruption leaves no success without its latency.
-        self.columns["status"][chosen] = [_STATUS_CODES[status] for status in fields["status"]]
+        self.columns["status"][chosen] = [STATUS_CODES[status] for status in fields["status"]]
+
+    def _record_times(self, chosen: Integers, fields: dict[str, Any]) -> None:
+        """A result's own times win: an ensemble's depend on the scheduler, and a server may reload a model."""
+        for name in ("isolated_ns", "predicted_ns"):
+            given = np.array(fields[name])
+            differ = (given != NO_VALUE) & (given != self.columns[name][chosen])
+            if differ.any():
+                self.columns[name] = self.columns[name].copy()  # the workload shares it
+                self.columns[name][chosen[differ]] = given[differ]
+
+    def _record_optional(self, chosen: Integers, fields: dict[str, Any]) -> None:
+        for name, nothing in (("instance", NO_VALUE), ("held_ns", 0)):
+            if max(fields[name]) > nothing:
+                if name not in self.columns:
+                    self.columns[name] = _blank_column(name, len(self.trace))
+                given = np.array(fields[name])
+                self.columns[name][chosen] = np.where(given == nothing, NO_VALUE, given)
+        if "responses" in self.columns:
+            # A server says neither of a request that failed, so no run does.
+            failed = np.array(fields["status"]) != "ok"
+            for name in STREAM_COLUMNS:
+                self.columns[name][chosen] = np.where(failed, NO_VALUE, fields[name])
+
+    @property
+    def first_response_ns(self) -> Integers:
+        """Each request's time to its first response; its latency if it has only its end."""
+        latency_ns = self.columns["latency_ns"]
+        first_ns = self.columns.get("first_response_ns", latency_ns)
+        return np.where(first_ns >= 0, first_ns, latency_ns)
 
     def pauses_of(self, row: int) -> list[Pause]:
         """Each time that a request lost its NPU."""
@@ -69,7 +106,7 @@ class RunRecord:
 
     def has_status(self, status: str) -> NDArray[np.bool_]:
         """Which requests ended with this status."""
-        return np.asarray(self.columns["status"] == _STATUS_CODES[status])
+        return np.asarray(self.columns["status"] == STATUS_CODES[status])
 
     @property
     def scheduler(self) -> str:
@@ -89,12 +126,7 @@ class RunRecord:
     @property
     def late_sends_ms(self) -> float | None:
         """The 99th percentile of send lag, if it is enough to say that the load generator fell behind."""
-        lag_ns = self.columns.get("send_lag_ns", np.zeros(0, np.int64))
-        lag_ms = np.sort(lag_ns[lag_ns >= 0]) / 1e6
-        if not len(lag_ms):
-            return None
-        p99_ms = percentile(lag_ms, 99)
-        return p99_ms if p99_ms > LAG_LIMIT_MS else None
+        return lag_p99_ms(self.columns.get("send_lag_ns", np.zeros(0, np.int64)))
 
     @cached_property
     def outcomes(self) -> Measurements:
@@ -109,3 +141,16 @@ class RunRecord:
             sla_ms=sla_target_ms(trace.sla_us / 1e3, isolated_ms, self.config["sla_factor"]),
             weight=np.array([0, high, medium, low], float)[trace.priority],
         )
+
+
+def lag_p99_ms(lag_ns: Integers) -> float | None:
+    """The 99th percentile of the lags of the requests that were sent, if it is over LAG_LIMIT_MS."""
+    lag_ms = np.sort(lag_ns[lag_ns >= 0]) / 1e6
+    if not len(lag_ms):
+        return None
+    p99_ms = percentile(lag_ms, 99)
+    return p99_ms if p99_ms > LAG_LIMIT_MS else None
+
+
+def _blank_column(name: str, count: int) -> Integers:
+    return np.full(count, NO_VALUE, np.int64 if name.endswith("_ns") else np.int32)

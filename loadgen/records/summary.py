@@ -1,10 +1,11 @@
-"""A run's figures, overall and by priority, model and NPU: what `summary.json` holds."""
+"""A run's figures, overall and by priority, model, NPU and step: what `summary.json` holds."""
 
 from typing import Any
 
 import numpy as np
 
-from loadgen.records.record import LIVE_COLUMNS, STATUSES, RunRecord
+from loadgen.records.record import LIVE_COLUMNS, RunRecord
+from loadgen.records.statuses import STATUSES
 from loadgen.records.verdict import judge
 from npu_sim.metrics import Flags, distribution, summarise
 from npu_sim.parts import PRIORITY_LEVELS
@@ -24,6 +25,10 @@ def summarise_run(run: RunRecord) -> Summary:
             if name in run.columns:
                 measured = run.outcomes.ok if name == "wall_latency_ns" else run.columns[name] >= 0
                 figures[name.replace("_ns", "_ms")] = distribution(run.columns[name][chosen & measured] / 1e6)
+        if "responses" in run.columns:
+            done = chosen & run.outcomes.ok
+            figures["responses"] = int(run.columns["responses"][done].sum())
+            figures["first_response_ms"] = distribution(run.first_response_ns[done] / 1e6)
         return figures
 
     npus = run.config["npus"] if "policy" in run.config else 0
@@ -40,5 +45,25 @@ def summarise_run(run: RunRecord) -> Summary:
         "by_priority": {name: group(trace.priority == level) for name, level in PRIORITY_LEVELS.items()},
         "by_model": {name: group(trace.model == codes[name]) for name in sorted(codes)},
         "by_npu": {str(npu): group(run.columns["npu"] == npu) for npu in range(npus)} if npus > 1 else {},
+        **({"steps": len(run.steps), "by_step": _by_step(run)} if len(run.steps) else {}),
         "verdict": judge(run, run.config.get("require", ())),
     }
+
+
+def _by_step(run: RunRecord) -> dict[str, dict[str, Any]]:
+    """For each ensemble, the waits and run times of its steps, in the requests that succeeded."""
+    columns, labels, waits_ns = run.steps.columns, run.steps.labels, run.steps.waits_ns()
+    done = np.flatnonzero(run.outcomes.ok[columns["row"]])
+    keys = run.trace.model[columns["row"][done]].astype(np.int64) * len(labels) + columns["label"][done]
+    by_step: dict[str, dict[str, Any]] = {}
+    distinct, firsts = np.unique(keys, return_index=True)
+    for key in distinct[np.argsort(firsts)].tolist():
+        chosen, (name, model) = done[keys == key], labels[key % len(labels)]
+        by_step.setdefault(run.trace.model_names[key // len(labels)], {})[name] = {
+            "model": model,
+            "runs": len(chosen),
+            "wait_ms": distribution(waits_ns[chosen] / 1e6),
+            "run_ms": distribution((columns["elapsed_ns"][chosen] - waits_ns[chosen]) / 1e6),
+            "preemptions": int(columns["preemptions"][chosen].sum()),
+        }
+    return dict(sorted(by_step.items()))

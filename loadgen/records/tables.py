@@ -6,6 +6,7 @@ from typing import Any
 Group = Mapping[str, Any]
 
 GROUP_HEADER = ("requests", "ok", "p50 ms", "p95 ms", "p99 ms", "ANTT", "p99 slowdown", "over SLA")
+STEP_HEADER = ("step", "runs", "wait p50 ms", "wait p99 ms", "run p50 ms", "run p99 ms", "preemptions")
 
 
 def figure(value: float | None) -> str:
@@ -54,6 +55,32 @@ def priority_rows(summary: Group) -> list[list[str]]:
 def npu_rows(summary: Group) -> list[list[str]]:
     """A row for each NPU, where there are several."""
     return [[npu, *group_row(group)] for npu, group in summary["by_npu"].items()]
+
+
+def step_rows(summary: Group) -> list[list[str]]:
+    """A row for each step of each ensemble, under STEP_HEADER."""
+    return [
+        [
+            f"{ensemble}: {name}",
+            f"{step['runs']:,}",
+            *(figure(step[kind][rank]) for kind in ("wait_ms", "run_ms") for rank in ("p50", "p99")),
+            f"{step['preemptions']:,}",
+        ]
+        for ensemble, steps in summary.get("by_step", {}).items()
+        for name, step in steps.items()
+    ]
+
+
+def first_response_line(summary: Group) -> str | None:
+    """The time to the first response, in a run that has a decoupled model. None for any other."""
+    overall = summary["overall"]
+    if "first_response_ms" not in overall:
+        return None
+    first = overall["first_response_ms"]
+    return (
+        f"First response: p50 {figure(first['p50'])} ms, p99 {figure(first['p99'])} ms; "
+        f"{overall['responses']:,} responses in all."
+    )
 
 
 def wall_clock_line(summary: Group) -> str | None:

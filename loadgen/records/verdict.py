@@ -2,7 +2,7 @@
 
 A request that did not succeed must never look good:
 - It violates its SLA, and adds nothing to STP, throughput or goodput.
-- It is infinitely slow in a latency or a slowdown; yet it is no proof of slowness for a rule such as `p50>=1ms`.
+- It is infinitely slow in any time or slowdown; yet it is no proof of slowness for a rule such as `p50>=1ms`.
 - It leaves ANTT and fairness with no value, and a rule on them fails whatever its sign.
 - It cannot raise a rate by ending the run early.
 """
@@ -55,7 +55,7 @@ _RULE = re.compile(
     r"(?P<subject>.+?)\s*(?P<sign><=|>=|<|>)\s*(?P<limit>\d+\.?\d*|\.\d+)\s*(?P<unit>[a-z%/]*)", re.I
 )
 _SUBJECT = re.compile(
-    r"(?:(?P<group>.+?)\.)??(?:(?P<of>latency|latency_ms|slowdown|wall)[._])?"
+    r"(?:(?P<group>.+?)\.)??(?:(?P<of>latency|latency_ms|slowdown|wall|first_response|first_response_ms)[._])?"
     r"(?P<figure>p\d\d?(?:\.\d+)?|p100|[a-z_]+)",
     re.IGNORECASE,
 )
@@ -67,7 +67,7 @@ class Requirement(NamedTuple):
     text: str
     group: str  # a priority, a model, or one of _WHOLE_RUN
     figure: str
-    of: str  # `latency`, `slowdown` or `wall` for a statistic, and otherwise empty
+    of: str  # `latency`, `slowdown`, `wall` or `first_response` for a statistic, and otherwise empty
     kind: str
     sign: str
     limit: float
@@ -96,9 +96,11 @@ def parse_requirement(text: str) -> Requirement:
     if re.fullmatch(r"mean|max|p[\d.]+", name):
         of = (subject["of"] or ("slowdown" if unit == "x" else "latency")).lower().removesuffix("_ms")
         kind = "factor" if of == "slowdown" else "time"
-        unit = unit or ("ms" if (subject["of"] or "").lower() == "latency_ms" else "")
+        unit = unit or ("ms" if (subject["of"] or "").lower().endswith("_ms") else "")
     elif name in _FIGURES and not subject["of"]:
         kind = _FIGURES[name][1]
+    elif name in ("first_response", "first_response_ms"):
+        raise InputError(f"--require '{text}': say which statistic, as in 'first_response.p99<=200ms'.")
     else:
         hint = suggest(name, ["p50", "p95", "p99", "mean", "max", *_FIGURES])
         raise InputError(f"--require '{text}': '{name}' is not a figure.{hint}")
@@ -188,6 +190,9 @@ def measure(run: RunRecord, requirement: Requirement) -> float | None:
         value: float | None = summarise(group, span_s)[_FIGURES[requirement.figure][0]]
         return value
     values = run.columns["wall_latency_ns"][chosen] / 1e6 if requirement.of == "wall" else group.latency_ms
+    if requirement.of == "first_response":
+        lag_ms = group.latency_ms - run.outcomes.latency_ms[chosen]
+        values = run.first_response_ns[chosen] / 1e6 + lag_ms
     if requirement.of == "slowdown":
         values = values / group.isolated_ms
     slowest = _statistic(np.where(group.ok, values, np.inf), requirement.figure)

@@ -2,7 +2,6 @@
 
 import asyncio
 import time
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,21 +9,25 @@ from typing import Any
 import aiohttp
 import httpx
 import numpy as np
-import orjson
 
 from loadgen.records.fingerprint import fingerprint
-from loadgen.records.record import LIVE_COLUMNS
+from loadgen.records.record import LIVE_COLUMNS, lag_p99_ms
+from loadgen.records.statuses import Errors
 from loadgen.remote.payloads import Payloads
+from loadgen.remote.replies import reply_parameters, result_from
 from loadgen.remote.sender import Reply, Sender
 from loadgen.remote.server import error_text, model_path, says_stopping
 from loadgen.runs.run import Run
 from loadgen.runs.simulate import Interrupted, Progress
+from loadgen.traces.sequences import Sequences
+from loadgen.traces.sources import ModelSource
 from loadgen.traces.workload import Workload
-from npu_sim import Result
+from npu_sim import InputError, Result
 from npu_sim.metrics import percentile
 from npu_sim.parts import NO_VALUE
 
 GIVE_UP_AFTER_S = 3.0
+_TIMEOUT_WORDS = ("timeout expired", "timeout of the corresponding sequence")
 
 
 @dataclass(frozen=True)
@@ -47,6 +50,7 @@ class LiveReplay:
     def __init__(
         self,
         workload: Workload,
+        models: ModelSource,
         payloads: Payloads,
         settings: LiveSettings,
         config: dict[str, Any],
@@ -60,10 +64,15 @@ class LiveReplay:
         self._urls = {
             name: httpx.URL(f"{settings.url}{model_path(name)}/infer") for name in workload.trace.model_names
         }
-        self._sender = Sender(self._request, self._on_reply, settings.connections, settings.timeout_s)
+        self._facts = [models.facts(name) for name in workload.trace.model_names]
+        self._sequences = Sequences(workload.trace)
+        self._sender = Sender(
+            self._request, self._on_reply, settings.connections, settings.timeout_s, self._follows
+        )
+        self._steps_omitted = 0
         self._server_arrival_ns = np.full(len(workload.trace), NO_VALUE)
         self._ended: dict[int, Result] = {}
-        self._errors: Counter[str] = Counter()
+        self._errors = Errors()
         self._unreachable_since_s: float | None = None
         self._last_answered_row = self._last_unconnected_row = -1
         self._lost_a_connection = False
@@ -78,7 +87,12 @@ class LiveReplay:
         if cause:
             run.partial = True
             run.warnings.append(cause)
-        run.warnings += [f"{count:,} failed with: {error}" for error, count in self._errors.most_common(3)]
+        run.warnings += self._errors.warnings()
+        if self._steps_omitted:
+            run.warnings.append(
+                f"{self._steps_omitted:,} steps did not fit in their replies, and are left out. "
+                "--clock virtual records them all."
+            )
         self._warn_of_lag()
         run.warnings += warnings
         self._take_server_arrivals()
@@ -107,6 +121,12 @@ class LiveReplay:
             return True
         return False
 
+    def _follows(self, row: int) -> int:
+        """The row before this one in its sequence, if its model cares about their order; otherwise -1."""
+        trace = self._workload.trace
+        is_ordered = trace.has_sequences and self._facts[trace.model[row]].stateful
+        return int(self._sequences.previous[row]) if is_ordered else -1
+
     def _request(self, row: int) -> httpx.Request:
         trace = self._workload.trace
         shape = self._workload.shapes[self._workload.shape[row]]
@@ -115,7 +135,13 @@ class LiveReplay:
         timeout_us = int(trace.timeout_us[row])
         if timeout_us:
             parameters["timeout"] = timeout_us
+        mark = self._sequences.mark(row)
+        if mark.id:
+            parameters |= {"sequence_id": mark.id, "sequence_start": mark.start, "sequence_end": mark.end}
         if self._settings.server_speed is not None:
+            parameters["report_steps"] = True
+            if self._facts[trace.model[row]].decoupled:
+                parameters["collect_responses"] = True
             if isinstance(priority, str):
                 parameters["priority_name"] = priority
             if shape.output_length:
@@ -149,19 +175,12 @@ class LiveReplay:
         if self._settings.server_speed is None:
             return Result("ok", latency_ns=wall_latency_ns)
         try:
-            header_bytes = int(response.headers.get("inference-header-content-length", len(response.content)))
-            said = orjson.loads(response.content[:header_bytes])["parameters"]
+            said = reply_parameters(response)
             self._server_arrival_ns[row] = said["arrival_ns"]
-            return Result(
-                "ok",
-                said["npu"],
-                said["latency_ns"],
-                said["queue_ns"],
-                said["preemptions"],
-                said.get("pauses", ""),
-            )
-        except (ValueError, KeyError, TypeError):
-            self._errors["a reply without the npu_sim parameters"] += 1
+            self._steps_omitted += said.get("steps_omitted", 0)
+            return result_from(said)
+        except (InputError, ValueError, KeyError, TypeError):
+            self._errors.add("a reply without the npu_sim parameters")
             return Result("error")
 
     def _refusal(self, row: int, response: httpx.Response) -> Result:
@@ -174,8 +193,8 @@ class LiveReplay:
             self._sender.stop_sending()
             return Result("error")
         if response.status_code in (429, 503):
-            return Result("timeout" if "timeout expired" in message else "rejected")
-        self._errors[f"{response.status_code} {message.rpartition('] ')[2]}"] += 1
+            return Result("timeout" if any(words in message for words in _TIMEOUT_WORDS) else "rejected")
+        self._errors.add(f"{response.status_code} {message.rpartition('] ')[2]}")
         return Result("error")
 
     def _failure(self, row: int, error: BaseException | None) -> Result:
@@ -183,7 +202,7 @@ class LiveReplay:
             return Result("cancelled")
         if isinstance(error, TimeoutError):
             return Result("timeout")
-        self._errors[str(error)[:200] or type(error).__name__] += 1
+        self._errors.add(str(error)[:200] or type(error).__name__)
         self._lost_a_connection = True
         if error and isinstance(error.__cause__, aiohttp.ClientConnectorError):  # not just one dropped reply
             self._last_unconnected_row = max(self._last_unconnected_row, row)
@@ -194,7 +213,15 @@ class LiveReplay:
         return Result("error")
 
     def _warn_of_lag(self) -> None:
-        p99_ms = self._run.late_sends_ms
+        lag_ns, held = self._run.columns["send_lag_ns"], self._sender.held_rows
+        if held:
+            self._run.warnings.append(
+                f"To arrive in order, {len(held):,} of the requests waited for the reply to the one before in their "
+                f"sequence, and left up to {lag_ns[held].max() / 1e6:,.1f} ms late."
+                + (" --clock virtual keeps their times." if self._settings.server_speed else "")
+            )
+        others_ns = np.delete(lag_ns, held)
+        p99_ms = lag_p99_ms(others_ns)
         if p99_ms:
             remedy = "Allow more --connections" if self._settings.connections else "Lower the speed"
             self._run.warnings.append(
@@ -220,7 +247,11 @@ class LiveReplay:
             jitter_ms = percentile(np.sort(off_ns) / 1e6, 99) / (self._settings.server_speed or 1)
             arrival_ns = np.where(known, self._server_arrival_ns, np.maximum(arrival_ns + shift_ns, 0))
         run.config["planned"] = {**planned._asdict(), "jitter_ms": round(jitter_ms, 3)}
+        for row in np.flatnonzero(~known).tolist() if run.trace.has_sequences else ():
+            if self._follows(row) >= 0:  # a guessed time must not undo a sequence's order
+                arrival_ns[row] = max(arrival_ns[row], arrival_ns[self._follows(row)])
         order = np.argsort(arrival_ns, kind="stable")
         run.trace = replace(run.trace, arrival_ns=arrival_ns).take(order)
         run.columns = {name: column[order] for name, column in run.columns.items()}
         run.pauses = run.pauses[order]
+        run.steps.follow(order)

@@ -4,20 +4,22 @@ import statistics
 import time
 from collections.abc import Sequence
 from functools import cached_property
+from typing import Any
 
 import httpx
 import numpy as np
 
 from loadgen.remote.payloads import Payloads, Signature
-from loadgen.remote.server import Server, error_text, model_path, priority_levels
+from loadgen.remote.server import Server, error_text, model_path, on_one_pool, priority_levels
 from loadgen.traces.sources import ModelFacts, Shape
 from npu_sim.errors import InputError, PremaError
-from npu_sim.parts import MAX_LENGTH, LengthProfile
+from npu_sim.parts import MAX_LENGTH, NO_VALUE, LengthProfile, Quote
 
 _SAMPLES = 3
 _LENGTHS_MEASURED = 5
 _WARM_UP_TIMEOUT_S = 300
 _UNKNOWN_MAX_BATCH = 2**20
+_WARM_UP_SEQUENCE = {"sequence_id": 2**31 - 1, "sequence_start": True, "sequence_end": True}
 _LENGTH_ONE_UNLESS_GIVEN = LengthProfile([(1, 0)])
 
 
@@ -35,6 +37,7 @@ class MeasuredModels:
             self.signatures, "binary" if "binary_tensor_data" in server.extensions else "json"
         )
         self.warnings: list[str] = []
+        self._facts: dict[str, ModelFacts] = {}
 
     @cached_property
     def names(self) -> list[str]:
@@ -48,6 +51,11 @@ class MeasuredModels:
 
     def facts(self, name: str) -> ModelFacts:
         """A model's limits, from its metadata and configuration. Its signature is noted too."""
+        if name not in self._facts:
+            self._facts[name] = self._ask_facts(name)
+        return self._facts[name]
+
+    def _ask_facts(self, name: str) -> ModelFacts:
         metadata = self._server.call(model_path(name))
         config = self._server.call_if_offered(f"{model_path(name)}/config")
         try:
@@ -73,9 +81,33 @@ class MeasuredModels:
             if -1 in shape[first_axis:]
         }
         self.signatures[name] = Signature(metadata["inputs"], batches, axes, *levels)
-        return ModelFacts(max(max_batch, 1), _LENGTH_ONE_UNLESS_GIVEN if axes else None, MAX_LENGTH, *levels)
+        config = config if isinstance(config, dict) else {}
+        if (config.get("model_transaction_policy") or {}).get("decoupled"):
+            raise InputError(
+                f"Model '{name}' is decoupled. Replay sends over HTTP, where Triton does not serve such a model: "
+                "leave its rows out, or replay against `prema serve`."
+            )
+        batchers = self._sequence_batchers(config, {name})
+        return ModelFacts(
+            1 if batchers else max(max_batch, 1),
+            _LENGTH_ONE_UNLESS_GIVEN if axes else None,
+            MAX_LENGTH,
+            *levels,
+            needs_sequence=any(not each.get("iterative_sequence") for each in batchers),
+            stateful=bool(batchers),
+        )
 
-    def times_ns(self, shapes: Sequence[Shape]) -> list[tuple[int, int]]:
+    def _sequence_batchers(self, config: dict[str, Any], seen: set[str]) -> list[dict[str, Any]]:
+        """The `sequence_batching` of a model, and of any step of it."""
+        batchers = [config["sequence_batching"]] if isinstance(config.get("sequence_batching"), dict) else []
+        for step in (config.get("ensemble_scheduling") or {}).get("step", ()):
+            if step["model_name"] not in seen:
+                seen.add(step["model_name"])
+                own = self._server.call_if_offered(f"{model_path(step['model_name'])}/config")
+                batchers += self._sequence_batchers(own, seen) if isinstance(own, dict) else []
+        return batchers
+
+    def quote(self, shapes: Sequence[Shape]) -> Quote:
         """The isolated time of each shape, with -1 for its predicted time.
 
         A few lengths of each model and batch are measured, and those between are interpolated.
@@ -93,11 +125,13 @@ class MeasuredModels:
                 chosen,
                 [self._measure(Shape(model, batch, int(each), 0)) for each in chosen],
             )
-        return [(round(float(np.interp(s.input_length, *curves[s.model, s.batch]))), -1) for s in shapes]
+        times_ns = [round(float(np.interp(s.input_length, *curves[s.model, s.batch]))) for s in shapes]
+        return on_one_pool(times_ns, [NO_VALUE] * len(shapes))
 
     def _measure(self, shape: Shape) -> int:
         """The median of a few round trips, after one that pays for anything done lazily."""
-        body, headers = self.payloads.request(shape, "warm-up", {})
+        parameters = dict(_WARM_UP_SEQUENCE) if self.facts(shape.model).needs_sequence else {}
+        body, headers = self.payloads.request(shape, "warm-up", parameters)
         url, times_ns, failures_ns = f"{model_path(shape.model)}/infer", list[int](), list[int]()
         for _ in range(1 + _SAMPLES):
             start_ns = time.perf_counter_ns()

@@ -13,6 +13,7 @@ from loadgen.runs.run import Run
 from loadgen.runs.simulate import Interrupted, Progress
 from loadgen.signals import held
 from loadgen.traces.options import TraceOptions
+from loadgen.traces.sources import ModelSource
 from loadgen.traces.trace import Trace
 from loadgen.traces.workload import prepare
 from npu_sim import SimConfig
@@ -67,10 +68,9 @@ class Replay:
     def _prepare_for_ours(
         self, trace: Trace, options: TraceOptions, chosen: ReplayOptions, given: dict[str, Any]
     ) -> tuple[dict[str, Any], float]:
-        config, models = (
-            self._server.call("/v2/npu/config"),
-            SimulatedModels(self._server, in_worker=chosen.clock == "virtual"),
-        )
+        config = self._server.call("/v2/npu/config")
+        virtual: dict[str, Any] = {name: given[name] for name in ("policy", "npus") if name in given}
+        models = SimulatedModels(self._server, virtual=virtual if chosen.clock == "virtual" else None)
         for name in _SCHEDULER_CHOICES:
             if chosen.clock == "live" and given.get(name, config[name]) != config[name]:
                 raise InputError(
@@ -79,6 +79,7 @@ class Replay:
                 )
         self.npus = int((config | given)["npus"])
         self.workload = prepare(trace, models, options, self.npus)
+        self._models: ModelSource = models
         if chosen.clock == "live":
             signatures = {name: models.signature(name) for name in self.workload.trace.model_names}
             self._payloads = Payloads(signatures, "shape" if chosen.payload == "auto" else "binary")
@@ -108,7 +109,7 @@ class Replay:
             "This server is not simulated: times are the wall clock's, and isolated ones come from a warm-up."
         )
         self.workload = replace(workload, trace=replace(workload.trace, notes=(*workload.trace.notes, note)))
-        self._payloads, self._warnings = models.payloads, models.warnings
+        self._models, self._payloads, self._warnings = models, models.payloads, models.warnings
         return {"weights": list(SimConfig.weights), "sla_factor": SimConfig.sla_factor}
 
     def run(self, progress: Progress = lambda count: None) -> Run:
@@ -118,7 +119,7 @@ class Replay:
 
             return replay_virtual(self._server, self.workload, self._config, progress)
         raise_open_file_limit()
-        live = LiveReplay(self.workload, self._payloads, self._settings, self._config, progress)
+        live = LiveReplay(self.workload, self._models, self._payloads, self._settings, self._config, progress)
         return live.run(self._warnings)
 
 

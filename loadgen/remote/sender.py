@@ -1,5 +1,8 @@
 """The open loop: each request leaves at its own absolute time, whatever has become of the others.
 
+The one exception is a request that must arrive after another. HTTP's connections can overtake each other, and only
+a reply proves that a request has arrived, so it waits for that.
+
 Times are `perf_counter`'s, because on Windows `monotonic` steps by 15.6 ms.
 """
 
@@ -47,7 +50,12 @@ class Sender:
         on_reply: Callable[[int, Reply], None],
         connections: int | None,
         timeout_s: float | None,
+        follows: Callable[[int], int] = lambda row: -1,
     ) -> None:
+        """`follows` gives the earlier row that a row must arrive after, or -1."""
+        self._follows = follows
+        self._unanswered: dict[int, asyncio.Task[None]] = {}
+        self.held_rows: list[int] = []  # those that were due before the row they follow was answered
         self._build = build
         self._on_reply = on_reply
         self._timeout_s = timeout_s
@@ -124,9 +132,14 @@ class Sender:
                 await asyncio.sleep(max((due_ns - time.perf_counter_ns()) / 1e9, 0.001))
             task = asyncio.create_task(self._send(row, due_ns))
             self._in_flight.add(task)
+            self._unanswered[row] = task
             task.add_done_callback(self._task_ended)
 
     async def _send(self, row: int, due_ns: int) -> None:
+        earlier = self._unanswered.get(self._follows(row))
+        if earlier is not None:
+            self.held_rows.append(row)
+            await asyncio.wait([earlier])
         async with self._slots:
             request = self._build(row)
             sent_ns = time.perf_counter_ns() - due_ns
@@ -141,6 +154,7 @@ class Sender:
                 asyncio.CancelledError,
             ) as error:  # the transport lets some of aiohttp's through
                 response, failure = None, error
+        del self._unanswered[row]
         self._on_reply(row, Reply(sent_ns, time.perf_counter_ns() - due_ns, response, failure))
 
 

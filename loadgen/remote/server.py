@@ -12,7 +12,7 @@ import orjson
 from loadgen.remote.payloads import Signature
 from loadgen.traces.sources import ModelFacts, Shape
 from npu_sim.errors import InputError, PremaError
-from npu_sim.parts import LengthProfile, QueueConfig
+from npu_sim.parts import LengthProfile, QueueConfig, Quote
 
 _SHAPES_AT_ONCE = 1000
 _TIMEOUT_S = 60
@@ -50,6 +50,12 @@ def priority_levels(settings: Mapping[str, Any]) -> tuple[int, int]:
     if not levels:
         return QueueConfig.priority_levels, QueueConfig.default_priority_level
     return levels, int(settings.get("default_priority_level") or levels)
+
+
+def on_one_pool(isolated_ns: list[int], predicted_ns: list[int]) -> Quote:
+    """A quote for requests that all share the NPUs, or whatever another server has in their place."""
+    work_ns = [{"": time_ns} for time_ns in isolated_ns]
+    return Quote(isolated_ns=isolated_ns, predicted_ns=predicted_ns, work_ns=work_ns, pools={"": (1, 0)})
 
 
 class Server:
@@ -107,10 +113,14 @@ class Server:
 class SimulatedModels:
     """The models of a server with our `npu_sim` extension, which gives requests' times without running them."""
 
-    def __init__(self, server: Server, *, in_worker: bool) -> None:
-        """With `in_worker` the server times shapes in a worker process; without, its live engine caches them."""
+    def __init__(self, server: Server, *, virtual: Mapping[str, Any] | None) -> None:
+        """`virtual` has any `policy` and `npus` that a run on the virtual clock chooses; None for a live one.
+
+        The server times a virtual run's shapes in a worker process, while its live engine caches a live run's.
+        """
         self._server = server
-        self._in_worker = in_worker
+        self._chosen = virtual or {}
+        self._in_worker = virtual is not None
         self._described: dict[str, Any] = {}
 
     @cached_property
@@ -120,28 +130,37 @@ class SimulatedModels:
 
     def _describe(self, name: str) -> Any:
         if name not in self._described:
-            self._described[name] = self._server.call(f"/v2/npu/models/{quote(name, safe='')}")
+            query = f"?policy={quote(self._chosen['policy'])}" if "policy" in self._chosen else ""
+            self._described[name] = self._server.call(f"/v2/npu/models/{quote(name, safe='')}{query}")
         return self._described[name]
 
     def facts(self, name: str) -> ModelFacts:
         """A model's limits, as the server describes them."""
         model = self._describe(name)
         lengths = LengthProfile.from_json(model["lengths"]) if model["lengths"] else None
-        return ModelFacts(
-            max(model["max_batch_size"], 1), lengths, model["max_input_length"], *priority_levels(model)
-        )
+        kinds = {key: bool(model.get(key)) for key in ("needs_sequence", "stateful", "decoupled")}
+        max_batch = 1 if kinds["stateful"] else max(model["max_batch_size"], 1)
+        return ModelFacts(max_batch, lengths, model["max_input_length"], *priority_levels(model), **kinds)
 
     def signature(self, name: str) -> Signature:
         """What is needed to build a model's requests."""
         model, inputs = self._describe(name), self._server.call(model_path(name))["inputs"]
         return Signature(inputs, model["max_batch_size"] > 0, model["sequence_axes"], *priority_levels(model))
 
-    def times_ns(self, shapes: Sequence[Shape]) -> list[tuple[int, int]]:
-        """The isolated and the predicted time of each shape, as the server works them out."""
-        times_ns: list[tuple[int, int]] = []
+    def quote(self, shapes: Sequence[Shape]) -> Quote:
+        """The times of each shape and its work in each pool, as the server works them out."""
+        quoted = Quote(isolated_ns=[], predicted_ns=[], work_ns=[], pools={})
         for start in range(0, len(shapes), _SHAPES_AT_ONCE):
-            reply = self._server.call(
-                "/v2/npu/quote", {"shapes": shapes[start : start + _SHAPES_AT_ONCE], "apart": self._in_worker}
-            )
-            times_ns += zip(reply["isolated_ns"], reply["predicted_ns"], strict=True)
-        return times_ns
+            asked = {
+                "shapes": shapes[start : start + _SHAPES_AT_ONCE],
+                "apart": self._in_worker,
+                **self._chosen,
+            }
+            reply = self._server.call("/v2/npu/quote", asked)
+            if "pools" not in reply:  # an earlier release, whose models all share the NPUs
+                reply = on_one_pool(reply["isolated_ns"], reply["predicted_ns"])
+            quoted["isolated_ns"] += reply["isolated_ns"]
+            quoted["predicted_ns"] += reply["predicted_ns"]
+            quoted["work_ns"] += reply["work_ns"]
+            quoted["pools"] |= reply["pools"]
+        return quoted

@@ -12,19 +12,24 @@ from typing import Any
 import httpx
 import orjson
 
-from loadgen.records.record import STATUSES
+from loadgen.records.statuses import STATUSES, Errors
 from loadgen.remote.server import Server, error_text, says_stopping
 from loadgen.runs.run import Run
 from loadgen.runs.simulate import Interrupted, Progress
 from loadgen.signals import interruptible
+from loadgen.traces.sequences import Sequences
 from loadgen.traces.workload import Workload
 from npu_sim import Result, SimConfig
 from npu_sim.errors import InputError, PremaError
+from npu_sim.parts import NO_VALUE, parse_steps
 
 CHUNK_ROWS = 2000
 RETRY_WAITS_S = (0.02, 0.05, 0.1, 0.2, 0.4, 0.8, 1.5, 1.5, 1.5, 2, 2)
 _PASSING_STATUSES = (408, 429, 502, 503, 504)
-_RESULT_KEYS = ("status", "npu", "latency_ns", "queue_ns", "preemptions", "pauses")
+_RESULT_KEYS = (
+    *("status", "npu", "latency_ns", "queue_ns", "preemptions", "pauses", "isolated_ns", "predicted_ns"),
+    *("reason", "instance", "held_ns", "responses", "first_response_ns"),
+)
 _RUNS = "/v2/npu/runs"
 _DELETE_TRIES, _DELETE_TIMEOUT_S = 3, 1
 
@@ -34,14 +39,14 @@ def replay_virtual(server: Server, workload: Workload, config: dict[str, Any], p
 
     `config` is recorded with the run, and those of its keys that are `SimConfig`'s choose the scheduler.
     """
-    run, name = Run.unsent(workload, config), uuid.uuid4().hex
+    run, name, errors = Run.unsent(workload, config), uuid.uuid4().hex, Errors()
     chosen = {each.name: config[each.name] for each in fields(SimConfig) if each.name in config}
     try:
         with interruptible():
             _post(server, _RUNS, {"id": name, "config": chosen})
         try:
             with interruptible():
-                _send(server, f"{_RUNS}/{name}", run, progress)
+                _send(server, f"{_RUNS}/{name}", run, errors, progress)
         except PremaError as error:
             run.columns["status"][run.has_status("cancelled")] = STATUSES.index("error")
             run.partial = True
@@ -49,26 +54,26 @@ def replay_virtual(server: Server, workload: Workload, config: dict[str, Any], p
     except KeyboardInterrupt:
         raise Interrupted(run) from None
     finally:
+        run.warnings += errors.warnings()
         _delete(server, f"{_RUNS}/{name}")
     return run
 
 
-def _send(server: Server, path: str, run: Run, progress: Progress) -> None:
-    # The times in the results replace those asked for earlier, in case a model was reloaded in between.
-    times = {name: run.columns[name].copy() for name in ("isolated_ns", "predicted_ns")}
-    run.columns |= times
+def _send(server: Server, path: str, run: Run, errors: Errors, progress: Progress) -> None:
+    sequences = Sequences(run.trace)
 
-    def record(results: list[dict[str, Any]]) -> None:
-        rows = [result["row"] for result in results]
-        run.record(rows, [_read_result(result) for result in results])
-        for name, column in times.items():
-            column[rows] = [result[name] for result in results]
-        progress(len(rows))
+    def record(sent: list[dict[str, Any]]) -> None:
+        results = [_read_result(each) for each in sent]
+        run.record([each["row"] for each in sent], results)
+        errors.add_from(results)
+        progress(len(sent))
 
     for number, start in enumerate(range(0, len(run.trace), CHUNK_ROWS)):
         rows = range(start, min(start + CHUNK_ROWS, len(run.trace)))
         run.record(rows, [Result("cancelled")] * len(rows))  # stands only if the run is interrupted
-        record(_post(server, f"{path}/chunks/{number}", {"requests": _requests(run, rows)})["results"])
+        record(
+            _post(server, f"{path}/chunks/{number}", {"requests": _requests(run, sequences, rows)})["results"]
+        )
     page = 0
     while page is not None:
         reply = _post(server, f"{path}/finish", {"page": page})
@@ -76,7 +81,7 @@ def _send(server: Server, path: str, run: Run, progress: Progress) -> None:
         page = reply["next_page"]
 
 
-def _requests(run: Run, rows: range) -> list[dict[str, Any]]:
+def _requests(run: Run, sequences: Sequences, rows: range) -> list[dict[str, Any]]:
     trace, chosen = run.trace, slice(rows.start, rows.stop)
     names = ("arrival_ns", "batch", "input_length", "output_length")
     columns = {name: getattr(trace, name)[chosen].tolist() for name in names}
@@ -84,12 +89,18 @@ def _requests(run: Run, rows: range) -> list[dict[str, Any]]:
     columns["model"] = [trace.model_names[code] for code in trace.model[chosen].tolist()]
     columns["sla_ms"] = (trace.sla_us[chosen] / 1e3).tolist()
     columns["timeout_ms"] = (trace.timeout_us[chosen] / 1e3).tolist()
+    if trace.has_sequences:
+        marks = zip(*map(sequences.mark, rows), strict=True)
+        columns |= zip(("sequence_id", "sequence_start", "sequence_end"), marks, strict=True)
     return [dict(zip(columns, values, strict=True)) for values in zip(*columns.values(), strict=True)]
 
 
 def _read_result(sent: dict[str, Any]) -> Result:
-    """What a result lacks is null on the wire."""
-    return Result(**{name: sent[name] for name in _RESULT_KEYS if sent[name] is not None})
+    """What a result lacks is null on the wire, and what does not apply to it is left out."""
+    given = {name: sent[name] for name in _RESULT_KEYS if sent.get(name) is not None}
+    if "responses" not in sent:  # it is not decoupled
+        given |= {"responses": 1, "first_response_ns": given.get("latency_ns", NO_VALUE)}
+    return Result(**given, steps=parse_steps(sent["steps"]) if "steps" in sent else ())
 
 
 def _post(server: Server, path: str, body: dict[str, Any]) -> Any:

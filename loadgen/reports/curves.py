@@ -5,12 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from loadgen.reports.spans import Activity, depth_at
+from loadgen.reports.spans import Activity, Spans, depth_at
 from loadgen.traces.trace import Integers
 from npu_sim.metrics import Flags, Floats, Measurements, is_late, sla_target_ms
 
 _POINTS = 120
-_ROWS_AT_ONCE = 50_000
 
 
 class Curve(NamedTuple):
@@ -71,23 +70,30 @@ def depth_curve(activity: Activity, chosen: Flags) -> Curve:
 
 
 def load_curves(activity: Activity) -> tuple[Curve, Curve]:
-    """The work that arrived and the time spent busy in each interval, as percentages of the NPUs' time."""
-    run = activity.run
+    """The work that arrived and the time spent busy in each interval, as percentages of the busiest pool's time."""
+    run, tasks = activity.run, activity.tasks
     count = min(max(math.isqrt(len(run.trace)), 10), _POINTS)
     edges_ns = np.linspace(0, activity.length_ns, count + 1)
-    offered_ns, _ = np.histogram(
-        activity.arrival_ns, edges_ns, weights=run.columns["isolated_ns"].astype(float)
-    )
+    pools = run.config.get("pools") or [{"model": "", "workers": activity.npus}]
+    pool = pools[0]["model"]
+    with_own = {each["model"] for each in pools}
+    in_pool = np.array([name == pool if pool else name not in with_own for name in tasks.model_names])
+    work_ns = np.where(in_pool[tasks.model] & ~tasks.has_steps, tasks.isolated_ns, 0.0)
+    offered_ns, _ = np.histogram(tasks.arrival_ns, edges_ns, weights=work_ns)
     busy_until_ns = np.zeros(count + 1)
-    parts = (
-        activity.spans(slice(row, row + _ROWS_AT_ONCE)) for row in range(0, len(run.trace), _ROWS_AT_ONCE)
-    )
-    for own in (spans.on(npu) for spans in parts for npu in np.unique(spans.npu).tolist()):
-        last = (np.searchsorted(own.start_ns, edges_ns, "right") - 1).clip(0)
-        lengths_ns = own.end_ns - own.start_ns
-        busy_until_ns += np.cumsum(lengths_ns)[last] - (own.end_ns[last] - edges_ns).clip(0, lengths_ns[last])
-    scale = 100 * count / (activity.length_ns * activity.npus)
+    for spans in activity.spans_in_parts():
+        for worker in np.unique(spans.worker).tolist():
+            if tasks.workers[worker].model == pool:
+                busy_until_ns += _busy_until_ns(spans.on(worker), edges_ns)
+    scale = 100 * count / (activity.length_ns * pools[0]["workers"])
     offered, busy = (
         Curve(edges_ns / 1e9, np.r_[each, each[-1]] * scale) for each in (offered_ns, np.diff(busy_until_ns))
     )
     return offered, busy
+
+
+def _busy_until_ns(own: Spans, times_ns: Floats) -> Floats:
+    """How long one worker had been busy by each of some times."""
+    last = (np.searchsorted(own.start_ns, times_ns, "right") - 1).clip(0)
+    lengths_ns = own.end_ns - own.start_ns
+    return np.asarray(np.cumsum(lengths_ns)[last] - (own.end_ns[last] - times_ns).clip(0, lengths_ns[last]))

@@ -14,10 +14,12 @@ from loadgen.records import tables
 from loadgen.records.record import RunRecord
 from loadgen.records.summary import Summary
 from loadgen.records.verdict import measure, parse_requirement
+from loadgen.reports import pipelines
+from loadgen.reports.causes import shortened
 from loadgen.reports.charts import Line, latency_chart, time_chart, violation_chart
 from loadgen.reports.curves import Curve, depth_curve, latency_curve, load_curves, violation_curve
 from loadgen.reports.spans import Activity
-from loadgen.reports.worst import Worst, shortened, worst_request
+from loadgen.reports.worst import Worst, worst_request
 from npu_sim.metrics import Flags
 from npu_sim.parts import PRIORITY_LEVELS
 
@@ -36,7 +38,8 @@ _RANKING_RULES = tuple(
 _COLUMN_FORMATS = ("{:,}".format, tables.percent, *[tables.figure] * 7)
 
 _MOST_MODELS = 100
-_MOST_NPUS = 8
+_MOST_ROWS = 100
+_MOST_WORKERS_DRAWN = 8
 _MOST_RUNS_DRAWN = 12
 
 
@@ -61,9 +64,12 @@ def write_report(activity: Activity, summary: Summary, path: Path) -> None:
     depth = [Line(name, name, depth_curve(activity, chosen)) for name, chosen in groups]
     offered, busy = load_curves(activity)
     load = [Line("work arriving", "ink", offered)]
+    pools = run.config.get("pools")
     if activity.simulated:
-        load.append(Line("NPU busy", "busy", busy))
+        load.append(Line("busy" if pools else "NPU busy", "busy", busy))
     capacity = "the NPUs' time" if activity.simulated else "serving one request at a time"
+    if pools:
+        capacity = f"the time of the busiest pool: {shortened(pools[0]['description'], 80)}"
     depth_title = "Queue depth" if activity.simulated else "Requests in flight"
     charts = [
         latency_chart("Latency by priority", latency),
@@ -84,7 +90,12 @@ def write_report(activity: Activity, summary: Summary, path: Path) -> None:
         own_targets=bool(run.trace.sla_us.any()),
         charts=charts,
         model_rows=[[shortened(name, 80), *tables.group_row(group)] for name, group in sorted(models)],
-        worst=worst_request(activity, _MOST_NPUS),
+        worst=worst_request(activity, _MOST_WORKERS_DRAWN),
+        workers=len(activity.workers_in_use),
+        step_rows=tables.step_rows(summary),
+        slow_rows=pipelines.slow_request_rows(activity),
+        worker_rows=pipelines.worker_rows(activity),
+        most_rows=_MOST_ROWS,
         settings=[
             (key, each if isinstance(each, str) else json.dumps(each)) for key, each in run.config.items()
         ],
@@ -103,7 +114,7 @@ def digest(name: str, activity: Activity, summary: Summary) -> Digest:
         {priority: latency_curve(run.outcomes, chosen) for priority, chosen in _priorities(run).items()},
         _violations(run, everyone),
         depth_curve(activity, everyone),
-        worst_request(activity, most_npus=1),
+        worst_request(activity, most_workers=1),
     )
 
 
@@ -202,7 +213,7 @@ def _templates() -> jinja2.Environment:
     environment.filters.update(
         figure=tables.figure, percent=tables.percent, short=shortened, commas="{:,}".format
     )
-    environment.globals["tables"] = tables
+    environment.globals.update(tables=tables, pipelines=pipelines)
     return environment
 
 

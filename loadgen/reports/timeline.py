@@ -17,10 +17,10 @@ Events = list[dict[str, Any]]
 
 
 def write_timeline(activity: Activity, path: Path) -> None:
-    """Write a run's executions and queue depths as trace events."""
+    """Write a run's executions, with a track for each worker, and its queue depths as trace events."""
     with path.open("wb") as file:
         separator = b'{"displayTimeUnit":"ms","traceEvents":[\n'
-        for source in (_names, _slices if activity.simulated else _round_trips, _counters):
+        for source in (_names, _slices, _whole_requests, _counters):
             for events in source(activity):
                 file.write(separator + b",\n".join(map(orjson.dumps, events)))
                 separator = b",\n"
@@ -46,10 +46,10 @@ def _names(activity: Activity) -> Iterator[Events]:
 
     clock = "simulated" if activity.simulated else "wall clock"
     yield [metadata("process_name", 0, name=f"{activity.run.scheduler} ({clock})")]
-    for npu in range(activity.npus if activity.simulated else 0):
+    for worker in activity.workers_in_use if activity.simulated else ():
         yield [
-            metadata("thread_name", npu + 1, name=f"NPU {npu}"),
-            metadata("thread_sort_index", npu + 1, sort_index=npu),
+            metadata("thread_name", worker + 1, name=activity.tasks.workers[worker].name),
+            metadata("thread_sort_index", worker + 1, sort_index=worker),
         ]
 
 
@@ -64,29 +64,37 @@ def _request(activity: Activity, row: int) -> dict[str, Any]:
     }
 
 
+def _execution(activity: Activity, task: int) -> dict[str, Any]:
+    tasks, row = activity.tasks, int(activity.tasks.row[task])
+    described = _request(activity, row) | {"requests_in_batch": int(activity.batched[task])}
+    if task < tasks.requests:
+        return described
+    wait_ms = int(activity.step_waits_ns[task - tasks.requests]) / 1e6
+    return described | {"ensemble": tasks.model_name(row), "step": tasks.step_name(task), "wait_ms": wait_ms}
+
+
 def _slices(activity: Activity) -> Iterator[Events]:
-    trace = activity.run.trace
     for chunk in _chunks(*activity.spans()):
         yield [
             {
                 "ph": "X",
-                "name": (f"{KINDS[kind]}: " if kind != EXECUTION else "")
-                + trace.model_names[trace.model[row]],
+                "name": (f"{KINDS[kind]}: " if kind != EXECUTION else "") + activity.tasks.model_name(task),
                 "cat": KINDS[kind],
                 "pid": _PROCESS,
-                "tid": npu + 1,
+                "tid": worker + 1,
                 "ts": start_ns / 1e3,
                 "dur": (end_ns - start_ns) / 1e3,
-                "args": _request(activity, row) | {"requests_in_batch": int(activity.batched[row])},
+                "args": _execution(activity, task),
             }
-            for npu, row, kind, start_ns, end_ns in chunk
+            for worker, task, kind, start_ns, end_ns in chunk
         ]
 
 
-def _round_trips(activity: Activity) -> Iterator[Events]:
-    """Another server's requests overlap, which only asynchronous events may."""
-    trace, rows = activity.run.trace, np.flatnonzero(activity.run.has_status("ok"))
-    for chunk in _chunks(rows, activity.arrival_ns[rows], activity.after_arrival("latency_ns", rows)):
+def _whole_requests(activity: Activity) -> Iterator[Events]:
+    """Requests to an ensemble, or to another server, from end to end. They overlap, as only asynchronous events may."""
+    trace, tasks, chosen = activity.run.trace, activity.tasks, activity.run.has_status("ok")
+    rows = np.flatnonzero(chosen & tasks.has_steps[: tasks.requests] if activity.simulated else chosen)
+    for chunk in _chunks(rows, tasks.arrival_ns[rows], activity.after_arrival(tasks.latency_ns, rows)):
         events = []
         for row, start_ns, end_ns in chunk:
             name = trace.model_names[trace.model[row]]

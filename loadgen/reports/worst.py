@@ -1,17 +1,21 @@
-"""The urgent request that was slowed the most: what it waited for, and the NPUs around it."""
+"""The urgent request that was slowed the most: what it waited for, and the workers around it."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from loadgen.records.tables import figure
+from loadgen.reports.causes import Cause, Waiting, critical_path, shortened
 from loadgen.reports.charts import linear_axis
-from loadgen.reports.spans import EXECUTION, KILLED, KINDS, RESTORE, SAVE, Activity, Spans
+from loadgen.reports.pipelines import StepWait, longest_wait, request_name
+from loadgen.reports.spans import EXECUTION, KINDS, Activity, Spans
 from npu_sim.parts import PRIORITY_NAMES
 
 MOST_REQUESTS = 20_000
 _MOST_BLOCKS = 160
-_MOST_CAUSES = 6
+_MOST_STEP_LANES = 12
+
+Window = tuple[int, int]
 
 
 class Block(NamedTuple):
@@ -24,22 +28,13 @@ class Block(NamedTuple):
     hint: str
 
 
-class Cause(NamedTuple):
-    """One thing that the request waited for, and for how long."""
-
-    what: str
-    style: str
-    requests: int
-    time_ms: float
-
-
 class Worst(NamedTuple):
     """The most slowed urgent request: its figures, its causes and the picture around it."""
 
     row: int
     priority: str
     name: str
-    npu: int
+    worker: str  # empty for an ensemble
     arrival_s: float
     latency_ms: float
     isolated_ms: float
@@ -50,68 +45,97 @@ class Worst(NamedTuple):
     lanes: list[tuple[str, list[Block]]]
     ticks: list[tuple[float, str]]
     coarse: bool
+    step_wait: StepWait | None
+    workers_drawn: int
+    steps_left_out: int
 
 
-def shortened(text: str, length: int = 40) -> str:
-    """Text with its middle left out, if it is longer than `length`."""
-    return text if len(text) <= length else f"{text[: length // 2]}…{text[1 - length // 2 :]}"
-
-
-def worst_request(activity: Activity, most_npus: int) -> Worst | None:
+def worst_request(activity: Activity, most_workers: int) -> Worst | None:
     """The largest slowdown among the requests that ran, of the most urgent priority that has any."""
-    run, trace = activity.run, activity.run.trace
-    if not activity.ran.any():
+    tasks = activity.tasks
+    row = _worst_row(activity)
+    if row is None:
         return None
-    level = int(trace.priority[activity.ran].min())
-    rows = np.flatnonzero(activity.ran & (trace.priority == level))
-    row = int(rows[np.argmax(run.columns["latency_ns"][rows] / run.columns["isolated_ns"][rows].clip(1))])
-    npu, latency_ns = int(run.columns["npu"][row]), int(run.columns["latency_ns"][row])
-    arrival_ns, leader = int(activity.arrival_ns[row]), int(activity.leader[row])
+    path = critical_path(activity, row)
+    arrival_ns, latency_ns = int(tasks.arrival_ns[row]), int(tasks.latency_ns[row])
     shown_ns = _length_shown_ns(activity, arrival_ns, latency_ns)
     margin_ns = shown_ns // 8 + 1
     window = (arrival_ns - margin_ns, arrival_ns + shown_ns + margin_ns)
-    near = activity.spans(
-        (activity.arrival_ns + run.columns["queue_ns"] < window[1])
-        & (activity.arrival_ns + run.columns["latency_ns"] > window[0])
-    )
-    during = near.on(npu).within(arrival_ns, arrival_ns + shown_ns)
-    own = Spans._make(column[during.row == leader] for column in during)
-    running_ns = int((own.end_ns - own.start_ns)[own.kind == EXECUTION].sum())
-    causes = _causes(activity, during, leader, shown_ns)
+    near = activity.spans_near(*window)
+    waiting = Waiting(activity, path, near, arrival_ns + shown_ns)
+    running_ns, causes = waiting.running_ns, waiting.causes()
     if shown_ns < latency_ns:
-        later_running_ns = max(int(run.columns["isolated_ns"][row]) - running_ns, 0)
+        later_running_ns = min(max(int(tasks.isolated_ns[row]) - running_ns, 0), latency_ns - shown_ns)
         later_ms = (latency_ns - shown_ns - later_running_ns) / 1e6
         causes.append(Cause("the rest of its wait, which is too long to draw", "waiting", 0, later_ms))
         running_ns += later_running_ns
 
-    shown = sorted([npu, *[other for other in range(activity.npus) if other != npu][: most_npus - 1]])
-    around = {f"NPU {each}": near.on(each).within(*window) for each in shown}
-    life = Block(
-        *_extent(arrival_ns, min(arrival_ns + latency_ns, window[1]), window), "waiting", "", "waiting"
-    )
-    lanes = [("Request", [life, *_blocks(activity, own, window, leader)])]
-    lanes += [(name, _blocks(activity, spans, window, leader)) for name, spans in around.items()]
+    own = [task for task in tasks.steps_of(row) if tasks.ran[task]] or [row]
+    drawn = sorted(list(dict.fromkeys([*path, *own]))[:_MOST_STEP_LANES])
+    leaders = set(activity.leader[own].tolist())
+    lanes = [_own_lane(activity, task, near, window) for task in drawn]
+    around = {
+        each: near.on(each).within(*window)
+        for each in _workers_shown(activity, [*path, *drawn], most_workers)
+    }
+    lanes += [
+        (tasks.workers[each].name, _blocks(activity, spans, window, leaders))
+        for each, spans in around.items()
+    ]
     return Worst(
         row,
-        PRIORITY_NAMES[level],
-        _name(activity, row),
-        npu,
-        int(trace.arrival_ns[row]) / 1e9,
+        PRIORITY_NAMES[int(tasks.priority[row])],
+        request_name(activity, row),
+        tasks.workers[tasks.worker[row]].name if tasks.ran[row] else "",
+        int(activity.run.trace.arrival_ns[row]) / 1e9,
         latency_ns / 1e6,
-        int(run.columns["isolated_ns"][row]) / 1e6,
+        int(tasks.isolated_ns[row]) / 1e6,
         running_ns / 1e6,
-        int(run.columns["preemptions"][row]),
-        int(activity.batched[leader]),
+        int(tasks.preemptions[row]),
+        int(activity.batched[activity.leader[row]]) if tasks.ran[row] else 1,
         causes,
         lanes,
         linear_axis(-margin_ns / 1e6, (shown_ns + margin_ns) / 1e6).labels(),
-        any(len(spans.row) > _MOST_BLOCKS for spans in around.values()),
+        any(len(spans.task) > _MOST_BLOCKS for spans in around.values()),
+        longest_wait(activity, path),
+        len(around),
+        len(own) - len(drawn),
     )
+
+
+def _worst_row(activity: Activity) -> int | None:
+    tasks = activity.tasks
+    ran = np.zeros(tasks.requests, bool)
+    ran[tasks.row[tasks.ran]] = True
+    rows = np.flatnonzero(ran & activity.run.has_status("ok"))
+    if not len(rows):
+        return None
+    rows = rows[tasks.priority[rows] == tasks.priority[rows].min()]
+    return int(rows[np.argmax(tasks.latency_ns[rows] / tasks.isolated_ns[rows].clip(1))])
+
+
+def _workers_shown(activity: Activity, own: list[int], most: int) -> list[int]:
+    """The workers of a request's tasks, then as many others of the same pools as there is room for."""
+    workers = activity.tasks.workers
+    used = list(dict.fromkeys(activity.tasks.worker[own].tolist()))
+    pools = {workers[each].model for each in used}
+    others = [each for each, worker in enumerate(workers) if worker.model in pools and each not in used]
+    return sorted([*used, *others][: max(most, min(len(used), _MOST_STEP_LANES))])
+
+
+def _own_lane(activity: Activity, task: int, near: Spans, window: Window) -> tuple[str, list[Block]]:
+    """The life of the request, or of one of its steps."""
+    tasks, leader = activity.tasks, int(activity.leader[task])
+    end_ns = min(int(tasks.arrival_ns[task] + tasks.latency_ns[task]), window[1])
+    life = Block(*_extent(min(int(tasks.arrival_ns[task]), end_ns), end_ns, window), "waiting", "", "waiting")
+    own = near.on(int(tasks.worker[task])).within(*window).of(leader)
+    name = f"step {tasks.step_name(task)}" if task >= tasks.requests else "Request"
+    return name, [life, *_blocks(activity, own, window, {leader})]
 
 
 def _length_shown_ns(activity: Activity, arrival_ns: int, latency_ns: int) -> int:
     """Under overload one request can wait through the whole run, whose spans would not fit in memory."""
-    starts_ns = activity.after_arrival("queue_ns", activity.ran) - arrival_ns
+    starts_ns = activity.after_arrival(activity.tasks.queue_ns, activity.tasks.ran) - arrival_ns
     during_ns = starts_ns[(starts_ns > 0) & (starts_ns < latency_ns)]
     return (
         latency_ns
@@ -120,65 +144,31 @@ def _length_shown_ns(activity: Activity, arrival_ns: int, latency_ns: int) -> in
     )
 
 
-def _name(activity: Activity, row: int) -> str:
-    trace = activity.run.trace
-    identity = shortened(trace.ids[row]) or f"#{row + 1}"
-    return f"{identity} ({shortened(trace.model_names[trace.model[row]])}, batch {trace.batch[row]})"
-
-
-def _causes(activity: Activity, during: Spans, leader: int, latency_ns: int) -> list[Cause]:
-    trace, lengths_ns = activity.run.trace, during.end_ns - during.start_ns
-    switching, real = np.isin(during.kind, (SAVE, RESTORE)), lengths_ns > activity.rounding_ns
-    others = ~switching & (during.row != leader) & real
-    rows, places = np.unique(during.row[others], return_inverse=True)
-    keys, groups = np.unique(trace.model[rows] * 4 + trace.priority[rows], return_inverse=True)
-    times_ms = np.bincount(groups[places], lengths_ns[others]) / 1e6
-    counts = np.bincount(groups, activity.batched[rows]).astype(int)
-    order = np.argsort(-times_ms, kind="stable")
-    causes = []
-    for index in order[:_MOST_CAUSES].tolist():
-        model, level = divmod(int(keys[index]), 4)
-        what = f"{shortened(trace.model_names[model])} at {PRIORITY_NAMES[level]} priority"
-        causes.append(Cause(what, PRIORITY_NAMES[level], int(counts[index]), float(times_ms[index])))
-    rest = order[_MOST_CAUSES:]
-    lost_ns = lengths_ns[(during.row == leader) & (during.kind == KILLED)].sum()
-    idle_ns = latency_ns - int(lengths_ns.sum())
-    causes += [
-        Cause("saving and restoring contexts", "save", 0, int(lengths_ns[switching & real].sum()) / 1e6),
-        Cause("its own work, lost to a kill", "killed", 0, int(lost_ns) / 1e6),
-    ]
-    if idle_ns > activity.rounding_ns * (len(lengths_ns) + 1):
-        causes.append(
-            Cause("no recorded work (a batch forming, or a cancelled request)", "waiting", 0, idle_ns / 1e6)
-        )
-    causes.sort(key=lambda cause: -cause.time_ms)
-    causes.append(Cause("other requests", "other", int(counts[rest].sum()), float(times_ms[rest].sum())))
-    return [cause for cause in causes if cause.time_ms]
-
-
-def _extent(start_ns: int, end_ns: int, window: tuple[int, int]) -> tuple[float, float]:
+def _extent(start_ns: int, end_ns: int, window: Window) -> tuple[float, float]:
     scale = 100 / (window[1] - window[0])
     return round((start_ns - window[0]) * scale, 2), round((end_ns - start_ns) * scale, 2)
 
 
-def _blocks(activity: Activity, spans: Spans, window: tuple[int, int], leader: int) -> list[Block]:
+def _blocks(activity: Activity, spans: Spans, window: Window, leaders: set[int]) -> list[Block]:
     """Where there are too many spans to draw, each sliver of the width shows the one at its middle."""
-    starts_ns, ends_ns, indexes = spans.start_ns, spans.end_ns, np.arange(len(spans.row))
+    starts_ns, ends_ns, indexes = spans.start_ns, spans.end_ns, np.arange(len(spans.task))
     if len(indexes) > _MOST_BLOCKS:
         edges_ns = np.linspace(*window, _MOST_BLOCKS + 1).astype(np.int64)
         middles_ns = (edges_ns[:-1] + edges_ns[1:]) // 2
         indexes = np.searchsorted(starts_ns, middles_ns, "right") - 1
         busy = (indexes >= 0) & (ends_ns[indexes] > middles_ns)
         indexes, starts_ns, ends_ns = indexes[busy], edges_ns[:-1][busy], edges_ns[1:][busy]
-    trace, blocks = activity.run.trace, []
+    tasks, blocks = activity.tasks, []
     for index, start_ns, end_ns in zip(indexes.tolist(), starts_ns.tolist(), ends_ns.tolist(), strict=True):
-        row, kind = int(spans.row[index]), int(spans.kind[index])
-        priority, (left, width) = PRIORITY_NAMES[int(trace.priority[row])], _extent(start_ns, end_ns, window)
+        task, kind = int(spans.task[index]), int(spans.kind[index])
+        priority, (left, width) = PRIORITY_NAMES[int(tasks.priority[task])], _extent(start_ns, end_ns, window)
         style = priority if kind == EXECUTION else KINDS[kind]
-        if row == leader:
+        if task in leaders:
             style += " own"
-        label = shortened(trace.model_names[trace.model[row]]) if width > 5 and kind == EXECUTION else ""
+        label = shortened(tasks.model_name(task)) if width > 5 and kind == EXECUTION else ""
         length_ms = int(spans.end_ns[index] - spans.start_ns[index]) / 1e6
-        hint = f"{_name(activity, row)}, {priority}: {KINDS[kind]}, {figure(length_ms)} ms in view"
+        step = f", step {shortened(tasks.step_name(task))}" if task >= tasks.requests else ""
+        name = request_name(activity, int(tasks.row[task]))
+        hint = f"{name}{step}, {priority}: {KINDS[kind]}, {figure(length_ms)} ms in view"
         blocks.append(Block(left, width, style, label, hint))
     return blocks

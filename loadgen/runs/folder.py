@@ -1,15 +1,18 @@
-"""The run folder: `requests.csv`, `summary.json` and the pictures."""
+"""The run folder: `requests.csv`, `steps.csv`, `summary.json` and the pictures."""
 
 import json
 from pathlib import Path
 from typing import Any
 
 from loadgen.publish import SUMMARY, publishing, replacing
-from loadgen.records.record import STATUSES, RunRecord
+from loadgen.records.record import RunRecord
+from loadgen.records.statuses import STATUSES
 from loadgen.records.summary import Summary
 from loadgen.reports.page import write_report
 from loadgen.reports.spans import Activity
 from loadgen.reports.timeline import write_timeline
+from loadgen.runs.cells import heading
+from loadgen.runs.steps_file import STEPS, write_steps
 from loadgen.traces.cells import decimals
 from loadgen.traces.write import Cells, write_csv
 
@@ -23,6 +26,10 @@ NUMBER_COLUMNS = (
     "wall_latency_ns",
     "send_lag_ns",
     "queue_ns",
+    "instance",
+    "held_ns",
+    "responses",
+    "first_response_ns",
 )
 
 
@@ -37,6 +44,8 @@ def write_files(activity: Activity, summary: Summary, folder: Path, timeline: bo
     run = activity.run
     with (folder / "requests.csv").open("w", encoding="utf-8", newline="") as file:
         write_csv(run.trace, file, lambda rows: _result_cells(run, rows))
+    if len(run.steps):
+        write_steps(run, folder / STEPS)
     write_summary(summary, folder)
     write_report(activity, summary, folder / REPORT)
     if timeline:
@@ -63,5 +72,5 @@ def _result_cells(run: RunRecord, rows: slice) -> Cells:
     for name in NUMBER_COLUMNS:
         if name in run.columns:
             places = 6 if name.endswith("_ns") else 0
-            cells[name.replace("_ns", "_ms")] = decimals(run.columns[name][rows].tolist(), places)
+            cells[heading(name)] = decimals(run.columns[name][rows].tolist(), places)
     return cells | {"pauses": run.pauses[rows].tolist()}

@@ -1,7 +1,6 @@
 """Reads a run folder back. It needs neither the run's models nor its policy."""
 
 import json
-from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -9,17 +8,24 @@ from typing import Any
 import numpy as np
 
 from loadgen.publish import SUMMARY
-from loadgen.records.record import LIVE_COLUMNS, STATUSES
+from loadgen.records.record import OPTIONAL_COLUMNS
 from loadgen.records.summary import FORMAT_VERSION
+from loadgen.runs.cells import (
+    heading,
+    read_numbers,
+    read_pauses,
+    read_statuses,
+    require_columns,
+    require_whole_rows,
+)
 from loadgen.runs.folder import NUMBER_COLUMNS
 from loadgen.runs.run import Run
+from loadgen.runs.steps_file import STEPS, read_steps
 from loadgen.traces.read import read_trace
 from loadgen.traces.trace import Integers, texts
-from npu_sim.errors import InputError, require_known
-from npu_sim.files.numbers import to_decimal, to_whole
+from npu_sim.errors import InputError
 from npu_sim.files.table import Table
 from npu_sim.files.text import located
-from npu_sim.parts import NO_VALUE, format_pauses, parse_pauses
 
 
 def read_summary(folder: Path) -> dict[str, Any]:
@@ -55,10 +61,7 @@ def read_run(folder: Path | str) -> Run:
     trace, (columns, pauses) = read_trace(path), _read_results(path)
     if (np.diff(trace.line) < 0).any():
         trace = trace.take(np.argsort(trace.line))
-    if not _ends_a_line(path):
-        raise InputError(
-            f"{path} looks cut short: its last row has no line break. Copy it again, or add one."
-        )
+    require_whole_rows(path)
     try:
         if len(trace) != summary["overall"]["requests"]:
             raise InputError(
@@ -74,6 +77,8 @@ def read_run(folder: Path | str) -> Run:
             summary["partial"],
             summary["warnings"],
         )
+        if summary.get("steps"):
+            run.steps = read_steps(folder / STEPS, trace, summary["steps"])
         unfit = (columns["isolated_ns"] <= 0) | (columns["latency_ns"] <= 0)
         lacking = (trace.priority == 0) | (run.has_status("ok") & unfit)
         if lacking.any():
@@ -89,41 +94,16 @@ def read_run(folder: Path | str) -> Run:
     return run
 
 
-def _ends_a_line(path: Path) -> bool:
-    with path.open("rb") as file:
-        file.seek(-2, 2)
-        return bool(set(file.read()) & set(b"\r\n"))
-
-
 def _read_results(path: Path) -> tuple[dict[str, Integers], list[str]]:
     keys, chunks = Table(path).chunks(lambda row: "arrival_s" in row)
-    headings = {name: name.replace("_ns", "_ms") for name in NUMBER_COLUMNS}
-    headings = {name: key for name, key in headings.items() if key in keys or name not in LIVE_COLUMNS}
-    parts: dict[str, list[Integers]] = {name: [] for name in ("status", *headings)}
+    names = [name for name in NUMBER_COLUMNS if heading(name) in keys or name not in OPTIONAL_COLUMNS]
+    parts: dict[str, list[Integers]] = {name: [] for name in ("status", *names)}
     pauses: list[str] = []
     with located(path):
-        missing = [key for key in ("status", "model", "pauses", *headings.values()) if key not in keys]
-        if missing:
-            raise InputError(f"there is no column '{missing[0]}'. Give the file as the run wrote it.")
+        require_columns(keys, ("status", "model", "pauses", *map(heading, names)))
         for chunk in chunks:
-            parts["status"].append(np.array(chunk.convert("status", _status_code), np.int64))
-            for name, key in headings.items():
-                whole = name == key
-                parts[name].append(np.array(chunk.numbers(key, _number(whole), whole=whole), np.int64))
-            pauses += chunk.convert("pauses", _pauses)
+            parts["status"].append(np.array(read_statuses(chunk), np.int64))
+            for name in names:
+                parts[name].append(np.array(read_numbers(chunk, name), np.int64))
+            pauses += read_pauses(chunk)
     return {name: np.concatenate(parts.pop(name)) for name in list(parts)}, pauses
-
-
-def _status_code(text: str) -> int:
-    require_known("status", [text.lower()], STATUSES)
-    return STATUSES.index(text.lower())
-
-
-def _number(whole: bool) -> Callable[[str], int]:
-    if whole:
-        return lambda text: to_whole(text, 0, 10**9) if text else NO_VALUE
-    return lambda text: round(to_decimal(text, -1e12, 9e12) * 10**6) if text else NO_VALUE
-
-
-def _pauses(text: str) -> str:
-    return format_pauses(parse_pauses(text))

@@ -3,14 +3,16 @@
 import gc
 from collections.abc import Callable, Iterator, Mapping
 
+from loadgen.records.statuses import Errors
 from loadgen.runs.run import Run
 from loadgen.signals import interruptible
 from loadgen.traces.options import TraceOptions
+from loadgen.traces.sequences import Sequences
 from loadgen.traces.sources import LocalModels
 from loadgen.traces.trace import Trace
 from loadgen.traces.workload import Workload, prepare
 from npu_sim import Engine, Job, Request, Result, SimConfig
-from npu_sim.parts import Model, builtin_models
+from npu_sim.parts import Model, Originals, builtin_models, without_copies
 
 Progress = Callable[[int], object]
 """Told how many more requests have ended."""
@@ -49,13 +51,16 @@ def simulate_workload(
     progress: Progress = lambda count: None,
 ) -> Run:
     """Simulate a trace that is ready to run."""
-    engine, trace = Engine(config), workload.trace
+    engine, trace, errors = Engine(config), workload.trace, Errors()
+    sequences, used = Sequences(trace), _used_models(trace, config, models)
     run = Run.unsent(workload, {"clock": "simulated", **config.to_json()})
 
     def record(jobs: list[Job]) -> None:
         for start in range(0, len(jobs), _ROWS_AT_ONCE):
             some = jobs[start : start + _ROWS_AT_ONCE]
-            run.record([job.id for job in some], [engine.result(job) for job in some])
+            results = [engine.result(job) for job in some]
+            run.record([job.id for job in some], results)
+            errors.add_from(results)
         progress(len(jobs))
 
     try:
@@ -63,21 +68,33 @@ def simulate_workload(
             for start in range(0, len(trace), _ROWS_AT_ONCE):
                 rows = range(start, min(start + _ROWS_AT_ONCE, len(trace)))
                 run.record(rows, [Result("cancelled")] * len(rows))  # stands only if the run is interrupted
-                for request in _requests(trace.take(slice(rows.start, rows.stop)), models):
+                requests = _requests(trace.take(slice(rows.start, rows.stop)), used)
+                if trace.has_sequences:
+                    pairs = zip(requests, map(sequences.mark, rows), strict=True)
+                    requests = (request._replace(sequence=mark) for request, mark in pairs)
+                for request in requests:
                     engine.accept(request)
                 record(engine.advance(engine.now_cycle))
             record(engine.finish())
     except KeyboardInterrupt:
         raise Interrupted(run) from None
+    finally:
+        run.warnings += errors.warnings()
     if len(trace) > _MANY_ROWS:
         # Free the cached timings: the report of so long a run needs the memory, and they are quick to redo.
-        engine.costs.forget()
+        engine.forget_timings()
         gc.collect()
     return run
 
 
-def _requests(trace: Trace, models: Mapping[str, Model]) -> Iterator[Request]:
-    used = [models[name] for name in trace.model_names]
+def _used_models(trace: Trace, config: SimConfig, models: Mapping[str, Model]) -> list[Model]:
+    """The model of each of a trace's names. In a worker, ensembles come with copies of their steps."""
+    originals: Originals = {}
+    named = (models[name] for name in trace.model_names)
+    return [without_copies(model.under_triton() if config.as_triton else model, originals) for model in named]
+
+
+def _requests(trace: Trace, used: list[Model]) -> Iterator[Request]:
     return map(
         Request,
         [used[code] for code in trace.model.tolist()],

@@ -5,13 +5,14 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from loadgen.records.steps import Steps
 from loadgen.records.tables import text_table
 from loadgen.records.verdict import check_groups
 from loadgen.reports.page import COMPARISON_HEADER, comparison_rows
 from loadgen.reports.spans import Activity
 from loadgen.runs.run import Run
 from loadgen.runs.simulate import simulate_workload
-from loadgen.studies.arguments import checked_configs, checked_requirements
+from loadgen.studies.arguments import checked_configs, checked_requirements, load_reference
 from loadgen.studies.overview import Overview, write_comparison
 from loadgen.studies.watcher import Watcher
 from loadgen.studies.workers import Workers, sweep_on
@@ -21,6 +22,8 @@ from loadgen.traces.trace import Trace, texts
 from loadgen.traces.workload import Workload, local_workloads
 from npu_sim import SimConfig
 from npu_sim.parts import Model, builtin_models
+
+_TIMING_SETTINGS = ("hardware", "predictor", "as_triton", "npus")
 
 
 class Simulation(NamedTuple):
@@ -78,14 +81,15 @@ class Comparison:
         self.overview = write_comparison(self._each_run(), Path(folder), timeline)
 
     def __str__(self) -> str:
-        return text_table(*self.table)
+        return "\n".join([text_table(*self.table), *self.overview.notes])
 
     def _each_run(self) -> Iterator[Run]:
         """One at a time, because a long run's measurements take much memory."""
         for (workload, _, _), output in zip(self._simulations, self._outputs, strict=True):
             times = {"isolated_ns": workload.isolated_ns, "predicted_ns": workload.predicted_ns}
             pauses = texts(output["pauses"].split("\n"))
-            run = Run(workload.trace, output["config"], output["columns"] | times, pauses)
+            columns, steps = times | output["columns"], Steps.from_plain(output["steps"])
+            run = Run(workload.trace, output["config"], columns, pauses, False, output["warnings"], steps)
             yield run.requiring(self._requirements)
 
 
@@ -108,15 +112,15 @@ def compare(
     configs, requirements = checked_configs(configs), checked_requirements(require)
     watcher, first = watcher or Watcher(), configs[0]
     [workload], models = local_workloads(
-        trace, first, models or builtin_models(), trace.options_with(options)
+        trace, configs, models or builtin_models(), trace.options_with(options)
     )
     check_groups(requirements, workload.trace.model_names)
-    for text in workload.introduction(first.npus):
+    for text in workload.introduction(first.npus, load_reference(configs)):
         watcher.note(text)
 
     simulations = []
     for config in configs:
-        same_times = (config.hardware, config.predictor) == (first.hardware, first.predictor)
+        same_times = all(getattr(config, name) == getattr(first, name) for name in _TIMING_SETTINGS)
         timed = workload if same_times else workload.timed_by(LocalModels(models, config))
         simulations.append(Simulation(timed, config, models))
     with sweep_on(workers) as sweep, watcher.progress("Simulating", len(simulations)) as progress:
@@ -127,6 +131,14 @@ def _simulate(simulation: Simulation) -> dict[str, Any]:
     """A run as plain data, less what its workload already holds."""
     run = simulate_workload(*simulation)
     columns = {
-        name: each for name, each in run.columns.items() if name not in ("isolated_ns", "predicted_ns")
+        name: each
+        for name, each in run.columns.items()
+        if each is not getattr(simulation.workload, name, None)
     }
-    return {"config": run.config, "columns": columns, "pauses": "\n".join(run.pauses)}
+    return {
+        "config": run.config,
+        "columns": columns,
+        "pauses": "\n".join(run.pauses),
+        "warnings": run.warnings,
+        "steps": run.steps.to_plain(),
+    }

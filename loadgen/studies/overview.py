@@ -17,7 +17,9 @@ from loadgen.reports.spans import Activity
 from loadgen.runs.folder import REPORT, redraw, write_files, write_summary
 from loadgen.runs.read import read_summary
 from loadgen.runs.run import Run
+from loadgen.studies.arguments import TRITON_NOTE
 from npu_sim.errors import InputError
+from npu_sim.parts import TRITON
 
 _NOT_IN_A_FOLDER_NAME = re.compile(r"[^A-Za-z0-9_+-]+")
 
@@ -51,7 +53,30 @@ class Overview:
 
     @property
     def notes(self) -> list[str]:
-        """Differences between the runs that are too small to warn of."""
+        """What to bear in mind when comparing the runs, though it is no cause for a warning."""
+        configs = [each.summary["config"] for each in self.digests]
+        has_triton = any(config.get("policy") == TRITON for config in configs)
+        return [*([TRITON_NOTE] if has_triton else []), *self._load_notes, *self._jitter_notes]
+
+    @property
+    def _load_notes(self) -> list[str]:
+        """The same arrivals are a different load to schedulers whose pools differ."""
+        pools = {each.name: each.summary["config"].get("pools") for each in self.digests}
+        if len(set(map(str, pools.values()))) == 1:
+            return []
+        notes = [
+            f"Under {name}, the busiest pool is {own[0]['description']}, at a load of {own[0]['load']:.3g}."
+            for name, own in pools.items()
+            if own and own[0]["load"] is not None
+        ]
+        first = self.digests[0]
+        load = first.summary["config"].get("load")
+        if load and len(self._as_run) == 1:
+            notes.insert(0, f"The runs have the same arrivals, and --load {load:g} refers to {first.name}.")
+        return notes
+
+    @property
+    def _jitter_notes(self) -> list[str]:
         if len(self._as_run) == 1 or self._traffic_warning:
             return []
         return [
@@ -107,6 +132,7 @@ class Overview:
             "format_version": FORMAT_VERSION,
             "passed": self.passed,
             "warnings": self.warnings,
+            "notes": self.notes,
             "runs": runs,
         }
 

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
 from loadgen.records.verdict import check_groups, parse_requirement
-from loadgen.studies.arguments import checked_configs, checked_requirements
+from loadgen.studies.arguments import checked_configs, checked_requirements, load_reference
 from loadgen.studies.plan_results import Plan
 from loadgen.studies.plan_search import Question, out_of_reach, search
 from loadgen.studies.watcher import Watcher
@@ -35,8 +35,8 @@ def plan(
     With `npus`, find the highest load on that many instead. An answer holds for each of `seeds` draws of what
     the trace leaves out. `configs` default to every built-in policy; they may differ only in policy and
     mechanism, and their own `npus` is not used. `models` and `options` are as for `simulate`, except that a
-    `load` counts in NPUs: 6 is as much work as six could do. Without `workers`, the simulations take turns in
-    this process.
+    `load` counts in NPUs: 6 is as much work as six could do. A load is that of the busiest pool under the first
+    scheduler. Without `workers`, the simulations take turns in this process.
     """
     configs = [replace(config, npus=1) for config in checked_configs(configs)]
     requirements, options = checked_requirements(require), trace.options_with(options)
@@ -44,10 +44,10 @@ def plan(
     require_number("seeds", seeds, 1, 100, whole=True)
     _check_schedulers(configs)
     _check_goal(requirements, npus, options)
-    workloads, models = local_workloads(trace, configs[0], models or builtin_models(), options, seeds)
+    workloads, models = local_workloads(trace, configs, models or builtin_models(), options, seeds)
     check_groups(requirements, workloads[0].trace.model_names)
     watcher = watcher or Watcher()
-    for text in workloads[0].introduction(npus or 1):
+    for text in workloads[0].introduction(npus or 1, load_reference(configs)):
         watcher.note(text)
     if len(workloads) < seeds:
         watcher.note("The trace leaves nothing to draw, so one seed stands for all.")

@@ -15,8 +15,10 @@ from loadgen.records.tables import figure, text_table
 from loadgen.records.verdict import parse_requirement, show
 from loadgen.runs.folder import write_summary
 from loadgen.runs.run import Run
+from loadgen.studies.plan_remarks import answer_warnings, plan_notes, rule_warnings
 from loadgen.studies.plan_search import Answer, Question, mean_interval
 from loadgen.traces.cells import guard
+from loadgen.traces.pools import busiest
 
 _AXIS_LABELS = {"time": "ms", "factor": "times isolated", "share": "share of requests", "rate": "a second"}
 
@@ -49,7 +51,9 @@ class Plan:
         return bool(self.summary["feasible"])
 
     def __str__(self) -> str:
-        return "\n".join(self.out_of_reach or [f"{self.title}:", text_table(*self.table)])
+        return "\n".join(
+            self.out_of_reach or [f"{self.title}:", text_table(*self.table), *self.summary["notes"]]
+        )
 
     @property
     def title(self) -> str:
@@ -69,7 +73,9 @@ class Plan:
             "format_version": FORMAT_VERSION,
             "sought": self._sought,
             "config": {
-                **{key: value for key, value in config.items() if key not in ("policy", "mechanism")},
+                **{
+                    key: value for key, value in config.items() if key not in ("policy", "mechanism", "pools")
+                },
                 "npus": question.npus,
                 "max_npus": question.max_npus,
                 "seeds": len(question.workloads),
@@ -77,26 +83,13 @@ class Plan:
             },
             "feasible": any(each[self._sought] is not None for each in schedulers),
             "out_of_reach": list(self.out_of_reach),
-            "warnings": self._warnings(schedulers),
+            "warnings": [
+                *rule_warnings(question),
+                *(text for answer in self.answers for text in answer_warnings(question, answer)),
+            ],
+            "notes": plan_notes(question),
             "schedulers": schedulers,
         }
-
-    def _warnings(self, schedulers: list[dict[str, Any]]) -> list[str]:
-        backwards = [
-            f"{text} asks for worse service, while the search takes more capacity to be no worse, so it may "
-            "miss an answer. Check the rule's sign."
-            for text in self.question.requirements
-            if parse_requirement(text).asks_for_worse
-        ]
-        overloaded = [
-            f"{each['scheduler']} passes at a load above 1, with a growing queue. A longer trace may fail."
-            for each in schedulers
-            if each[self._sought] and self._load(each[self._sought]) > 1
-        ]
-        return backwards + overloaded
-
-    def _load(self, answer: float) -> float:
-        return answer if self.question.npus else self.question.workloads[0].offered_load(int(answer)) or 0
 
     def _answer_json(self, answer: Answer) -> dict[str, Any]:
         question, step = self.question, answer.step
@@ -119,8 +112,9 @@ class Plan:
         }
         if question.npus:
             # Requests a second at that load, for the first seed's requests.
-            mean_s = float(question.workloads[0].isolated_ns.mean()) / 1e9
-            found["rate_rps"] = question.value(step) * question.npus / mean_s if step else None
+            pool = busiest(question.workloads[0].pools, question.npus)
+            mean_s = pool.work_ns / len(question.workloads[0].trace) / 1e9
+            found["rate_rps"] = question.value(step) * pool.workers(question.npus) / mean_s if step else None
         return found
 
     @staticmethod

@@ -13,6 +13,7 @@ from loadgen.runs.run import Run
 from loadgen.runs.simulate import simulate_workload
 from loadgen.studies.search import first_passing, next_probe
 from loadgen.studies.sweep import Sweep
+from loadgen.traces.sources import LocalModels
 from loadgen.traces.workload import Workload
 from npu_sim import SimConfig
 from npu_sim.parts import Model, scheduler_label
@@ -51,7 +52,13 @@ class Question:
         """The step at which the NPUs would be just full."""
         if self.npus:
             return LOAD_STEPS + 1 - STEPS_IN_FULL_LOAD
-        return min(math.ceil(self.workloads[0].offered_load(1) or 1), len(self.workloads[0].trace))
+        trace, on_npus = self.workloads[0].trace, [pool for pool in self.workloads[0].pools if pool.per_npu]
+        loads = [pool.load(trace.span_s, 1) for pool in on_npus] if trace.span_s else []
+        return min(math.ceil(max(loads, default=0) or 1), len(trace))
+
+    def under(self, config: SimConfig, workload: Workload, npus: int) -> Workload:
+        """A workload with the times and the pools that it has under one of the schedulers, on so many NPUs."""
+        return workload.timed_by(LocalModels(self.models, replace(config, npus=npus)))
 
     def value(self, step: int) -> float:
         """The load or the number of NPUs that a step stands for."""
@@ -125,10 +132,20 @@ class Answer:
 
 def out_of_reach(question: Question) -> list[str]:
     """Requirements that fail even if no request ever waits, so that no capacity can meet them."""
+    # An ensemble's isolated time depends on the pools, and falls while its branches can find more NPUs.
+    kinds = {config.as_triton: config for config in question.configs}
+    reasons = [_out_of_reach_under(question, config) for config in kinds.values()]
+    return list(dict.fromkeys(text for each in reasons for text in each)) if all(reasons) else []
+
+
+def _out_of_reach_under(question: Question, config: SimConfig) -> list[str]:
     reasons: dict[str, str] = {}
-    for workload in question.workloads:
-        run = Run.unsent(workload, question.configs[0].to_json())
-        run.columns |= {"status": np.zeros(len(workload.trace), np.int64), "latency_ns": workload.isolated_ns}
+    for drawn in question.workloads:
+        workload = question.under(config, drawn, question.npus or question.max_npus)
+        run, zeros = Run.unsent(workload, config.to_json()), np.zeros(len(workload.trace), np.int64)
+        run.columns |= {"status": zeros, "latency_ns": workload.isolated_ns}
+        if workload.streams:
+            run.columns["first_response_ns"] = zeros  # only a simulation can tell how soon it comes
         verdict = judge(run, question.requirements)
         for result in verdict["requirements"] if verdict else ():
             text, shown = result["requirement"], result["shown"]

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from loadgen.traces.options import TraceOptions
 from loadgen.traces.priorities import priority_and_level, settle_priorities
+from loadgen.traces.sequences import first_rows, with_own_sequences
 from loadgen.traces.sources import ModelFacts, ModelSource
 from loadgen.traces.trace import Integers, Trace, column_of, texts
 from npu_sim.errors import InputError, suggest
@@ -38,6 +39,9 @@ def complete(trace: Trace, source: ModelSource, options: TraceOptions) -> Trace:
             models = dict.fromkeys(source.names, 1)
             note += " The server lacks the paper's eight, so its own are drawn; --models chooses among them."
         codes = _pick(dict(enumerate(models.values())), uniform("model"))
+        if trace.has_sequences:
+            codes = codes[first_rows(trace.sequence_ids)]
+            note += " The rows of a sequence share one model."
         trace = replace(trace, model=codes, model_names=tuple(models), notes=(*trace.notes, note))
     for flag, chosen, column_is_full in (
         ("--models", mix.models, not drawing),
@@ -54,6 +58,7 @@ def complete(trace: Trace, source: ModelSource, options: TraceOptions) -> Trace:
     trace = settle_priorities(trace, source)
 
     batch, input_length, output_length = (np.zeros(count, np.int32) for _ in range(3))
+    needing_sequence = np.zeros(count, bool)
     batch_draws, input_draws, output_draws = map(uniform, ("batch", "input_length", "output_length"))
     for code, name in enumerate(trace.model_names):
         rows, facts = np.flatnonzero(trace.model == code), source.facts(name)
@@ -64,6 +69,12 @@ def complete(trace: Trace, source: ModelSource, options: TraceOptions) -> Trace:
             columns = (trace.input_length, trace.output_length, input_draws, output_draws)
             filled = map(partial(fill_lengths, facts.lengths), *(each[rows].tolist() for each in columns))
             input_length[rows], output_length[rows] = zip(*filled, strict=True)
+        if facts.decoupled:  # it is the number of responses
+            output_length[rows] = np.where(
+                trace.output_length[rows], trace.output_length[rows], output_length[rows]
+            )
+        needing_sequence[rows] = facts.needs_sequence
+    trace = with_own_sequences(trace, needing_sequence)
 
     own = np.count_nonzero(trace.sla_us)
     if options.sla_ms and own:
@@ -118,7 +129,8 @@ def _check_sizes(trace: Trace, rows: Integers, name: str, facts: ModelFacts) -> 
         over = rows[values[rows] > most]
         if len(over):
             place = trace.place(int(over[0]), column)
-            raise InputError(f"{place}: model '{name}' takes at most {most:,}, not {values[over[0]]:,}.")
+            why = " A sequence's requests come one at a time." if column == "batch" and facts.stateful else ""
+            raise InputError(f"{place}: model '{name}' takes at most {most:,}, not {values[over[0]]:,}.{why}")
 
 
 def _batches(name: str, facts: ModelFacts, weights: Mapping[int, float]) -> dict[int, float]:

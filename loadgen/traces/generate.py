@@ -17,6 +17,9 @@ MAX_REQUESTS = 20_000_000
 PAPER_TASKS = 8
 DEFAULT_LOAD = 0.8
 
+_OWN_SEQUENCES = (
+    "Each request to a sequence model is a sequence of its own. Give rows one sequence_id to join them."
+)
 _DEFAULT_CV = {"poisson": 1, "constant": 0, "bursty": 3, "gamma": 3, "ramp": 1, "spike": 1, "paper": 1}
 _SPIKE = (0.45, 0.55)  # as shares of the trace's time
 
@@ -68,7 +71,8 @@ def generate_workload(
     workload = prepare(
         Trace.of_arrivals("generated", np.rint(arrival_ns).astype(np.int64)), source, options, npus
     )
-    trace = replace(workload.trace, notes=())
+    notes = (_OWN_SEQUENCES,) if workload.trace.has_sequences else ()
+    trace = replace(workload.trace, notes=notes)
     if arrivals.kind == "paper":
         trace = replace(trace, arrival_ns=_paper_times_ns(workload.isolated_ns, random))
     return replace(workload, trace=trace)

@@ -2,6 +2,7 @@
 
 import difflib
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from loadgen.traces.cells import unguard
 from loadgen.traces.options import TraceOptions, parse_priority
 from loadgen.traces.priorities import priority_and_level
+from loadgen.traces.sequences import parse_sequence_id
 from loadgen.traces.times import TIME_COLUMNS, TimeReader, numeric_unit
 from loadgen.traces.trace import Integers, Texts, Trace, column_of, texts
 from npu_sim.errors import InputError, suggest
@@ -27,6 +29,7 @@ _OPTIONAL_COLUMNS = (
     "output_length",
     "sla_ms",
     "timeout_ms",
+    "sequence_id",
 )
 _BLANKS = ("", "na", "n/a", "null", "none")
 # Columns of the public LLM traces, whose token counts say nothing of the models here.
@@ -68,6 +71,8 @@ def read_trace(path: Path | str, options: TraceOptions | None = None) -> Trace:
     trace = Trace(
         str(path), arrival_ns, **columns, ids=ids, model_names=names, notes=tuple(notes), options=options
     )
+    if any((part != "").any() for part in reader.sequence_ids):
+        trace = replace(trace, sequence_ids=np.concatenate(reader.sequence_ids))
     in_order = bool((np.diff(arrival_ns) >= 0).all())
     return trace if in_order else trace.take(np.argsort(arrival_ns, kind="stable"))
 
@@ -115,6 +120,7 @@ class _ColumnReader:
         self.columns: dict[str, list[Integers]] = {}
         self.seen: set[str] = set()
         self.ids: list[Texts] = []
+        self.sequence_ids: list[Texts] = []
 
     def read(self, chunk: Chunk) -> None:
         nothing = [0] * len(chunk.lines)
@@ -136,6 +142,10 @@ class _ColumnReader:
         for name, column in values.items():
             self.columns.setdefault(name, []).append(column_of(name, column))
         self.ids.append(texts(chunk.convert("id", unguard)))
+        if "sequence_id" in chunk.columns:
+            self.sequence_ids.append(texts(chunk.convert("sequence_id", _sequence_id)))
+        else:
+            self.sequence_ids.append(np.broadcast_to(texts(""), len(chunk.lines)))  # takes no memory
 
     def _model_code(self, text: str) -> int:
         if not text:
@@ -151,6 +161,10 @@ def _or_blank(convert: Callable[[str], int]) -> Callable[[str], int]:
 
 def _priority_and_level(text: str) -> tuple[int, int]:
     return (0, 0) if text.casefold() in _BLANKS else priority_and_level(parse_priority(text))
+
+
+def _sequence_id(text: str) -> str:
+    return "" if text.casefold() in _BLANKS else parse_sequence_id(unguard(text))
 
 
 def _microseconds(text_ms: str) -> int:

@@ -3,8 +3,8 @@
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple, Protocol
 
-from npu_sim import SimConfig, Work
-from npu_sim.parts import LengthProfile, Model, shared_costs
+from npu_sim import Engine, SimConfig, Work
+from npu_sim.parts import LengthProfile, Model, Quote, quote
 
 
 class Shape(NamedTuple):
@@ -24,6 +24,9 @@ class ModelFacts(NamedTuple):
     max_input_length: int
     priority_levels: int
     default_priority_level: int
+    needs_sequence: bool = False
+    stateful: bool = False  # it keeps sequences, though it may take a request that has none
+    decoupled: bool = False
 
 
 class ModelSource(Protocol):
@@ -36,34 +39,42 @@ class ModelSource(Protocol):
     def facts(self, name: str) -> ModelFacts:
         """One model's limits, lengths and priority levels."""
 
-    def times_ns(self, shapes: Sequence[Shape]) -> list[tuple[int, int]]:
-        """The isolated and the predicted time of each, in nanoseconds."""
+    def quote(self, shapes: Sequence[Shape]) -> Quote:
+        """The isolated and the predicted time of each, and its work in each pool."""
 
 
 class LocalModels:
-    """Models in this process, timed on the hardware of a configuration."""
+    """Models in this process, timed under a configuration. Their limits also suit those that it is `compared` with."""
 
-    def __init__(self, models: Mapping[str, Model], config: SimConfig) -> None:
+    def __init__(
+        self, models: Mapping[str, Model], config: SimConfig, compared: Sequence[SimConfig] = ()
+    ) -> None:
         self.names = list(models)
         self._models = models
-        self._costs = shared_costs(config.hardware, config.predictor)
+        self._engine = Engine(config)
+        self._configs = (config, *compared)
 
     def facts(self, name: str) -> ModelFacts:
         """One model's limits, lengths and priority levels."""
-        model = self._models[name]
+        given = self._models[name]
+        forms = [given.under_triton() if config.as_triton else given for config in self._configs]
+        model = forms[0]
+        stateful = model.needs_sequence or model.sequences is not None
         return ModelFacts(
-            max(model.max_batch_size, 1),
+            1 if stateful else max(min(form.max_batch_size for form in forms), 1),
             model.lengths,
             model.max_input_length,
             model.queue.priority_levels,
             model.queue.default_priority_level,
+            model.needs_sequence,
+            stateful,
+            model.decoupled,
         )
 
     def works(self, shapes: Sequence[Shape]) -> list[Work]:
         """The engine's work for each shape."""
-        return [self._costs.work(self._models[name], *sizes) for name, *sizes in shapes]
+        return [self._engine.typical_work(self._models[name], *sizes) for name, *sizes in shapes]
 
-    def times_ns(self, shapes: Sequence[Shape]) -> list[tuple[int, int]]:
-        """The isolated and the predicted time of each shape."""
-        to_ns = self._costs.hardware.cycles_to_ns
-        return [(to_ns(work.isolated_cycles), to_ns(work.predicted_cycles)) for work in self.works(shapes)]
+    def quote(self, shapes: Sequence[Shape]) -> Quote:
+        """The isolated and the predicted time of each shape, and its work in each pool."""
+        return quote(self.works(shapes), self._engine.config)

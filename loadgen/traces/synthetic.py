@@ -18,9 +18,11 @@ class GeneratedTrace(Trace):
     """A trace from `generate`. It holds every drawn value, so it runs the same under any seed.
 
     `generated_load` is the offered load of the whole trace as it was made; None if it spans no time.
+    `loaded_workers` says in words which workers that is the load of.
     """
 
     generated_load: float | None = None
+    loaded_workers: str = ""
 
     def write(self, path: Path | str) -> None:
         """Write the file that `prema generate` does: CSV, or JSON Lines for `.jsonl`; `.gz` compresses either."""
@@ -47,4 +49,8 @@ def generate(
     config = config or SimConfig()
     source, process = LocalModels(models or builtin_models(), config), Arrivals(arrivals, rate_rps, cv, peak)
     workload = generate_workload(requests, process, source, options or TraceOptions(), config.npus)
-    return GeneratedTrace(**vars(workload.trace), generated_load=workload.offered_load(config.npus))
+    return GeneratedTrace(
+        **vars(workload.trace),
+        generated_load=workload.offered_load(config.npus),
+        loaded_workers=workload.describe_busiest(config.npus),
+    )

@@ -43,6 +43,7 @@ class Trace:
 
     `model` indexes `model_names`, which is empty where the trace gives arrival times only. `priority` is
     1, 2 or 3 for high, medium or low. `level` is one of the model's own levels, where a row asks for one.
+    `sequence_ids` is empty if no row has one.
     """
 
     name: str
@@ -60,6 +61,7 @@ class Trace:
     notes: tuple[str, ...] = field(default=())
     level: Integers = field(default_factory=lambda: column_of("level", []))
     options: TraceOptions | None = None  # those that it was read with, until they are applied
+    sequence_ids: Texts = field(default_factory=lambda: texts([]))
 
     def __post_init__(self) -> None:
         if len(self.level) != len(self):
@@ -80,9 +82,15 @@ class Trace:
         """The time from the first arrival to the last."""
         return int(self.arrival_ns[-1] - self.arrival_ns[0]) / 1e9
 
+    @property
+    def has_sequences(self) -> bool:
+        """Whether it has a column of sequence ids."""
+        return len(self.sequence_ids) > 0
+
     def take(self, rows: Integers | slice) -> Self:
         """The trace of some of the rows."""
-        return replace(self, **{name: getattr(self, name)[rows] for name in (*INTEGER_COLUMNS, "ids")})
+        names = (*INTEGER_COLUMNS, "ids", *(["sequence_ids"] if self.has_sequences else []))
+        return replace(self, **{name: getattr(self, name)[rows] for name in names})
 
     def priorities(self, rows: slice = slice(None)) -> list[int | str]:
         """Each request's priority as the engine takes it: its level if it asks for one, or else its name."""

@@ -1,13 +1,14 @@
 """A trace made ready to run: completed, cut to its window, timed and scaled to a load."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
 from loadgen.traces.complete import complete
 from loadgen.traces.options import TraceOptions
+from loadgen.traces.pools import PoolWork, busiest, pool_works
 from loadgen.traces.sources import LocalModels, ModelSource, Shape
 from loadgen.traces.times import MAX_TIME_NS
 from loadgen.traces.trace import Integers, Trace
@@ -20,7 +21,8 @@ from npu_sim.parts import Model
 class Workload:
     """A trace that is ready to run, with each request's isolated and predicted time.
 
-    `shape` indexes `shapes`, the distinct ones. `options` are those that made it.
+    `shape` indexes `shapes`, the distinct ones. `options` are those that made it. `pools` has the work that it
+    brings to each pool, and `streams` says whether any of its models is decoupled.
     """
 
     trace: Trace
@@ -29,11 +31,33 @@ class Workload:
     shape: Integers
     isolated_ns: Integers
     predicted_ns: Integers
+    pools: tuple[PoolWork, ...]
+    streams: bool
 
     def offered_load(self, npus: int) -> float | None:
-        """Isolated time over the time that the NPUs have between the first arrival and the last."""
+        """The busiest pool's work, over the time that its workers have between the first arrival and the last."""
         span_s = self.trace.span_s
-        return float(self.isolated_ns.sum(dtype=float)) / 1e9 / (span_s * npus) if span_s else None
+        return busiest(self.pools, npus).load(span_s, npus) if span_s else None
+
+    def describe_busiest(self, npus: int) -> str:
+        """The workers that the offered load refers to, in words."""
+        words = busiest(self.pools, npus).describe(npus)
+        return f"{words}, the busiest of {len(self.pools)} pools" if len(self.pools) > 1 else words
+
+    def pool_loads(self, npus: int) -> list[dict[str, Any]]:
+        """Each pool's size and load, busiest first, as a run records them. None if all work is on the shared NPUs."""
+        if not any(pool.name for pool in self.pools):
+            return []
+        span_s = self.trace.span_s
+        return [
+            {
+                "model": pool.name,
+                "workers": pool.workers(npus),
+                "description": pool.describe(npus),
+                "load": pool.load(span_s, npus) if span_s else None,
+            }
+            for pool in sorted(self.pools, key=lambda pool: -pool.work_ns / pool.workers(npus))
+        ]
 
     def at_load(self, load: float, npus: int) -> Self:
         """The same requests from time 0, with every gap stretched by one factor."""
@@ -53,24 +77,25 @@ class Workload:
         return self.shapes == other.shapes and all(np.array_equal(*pair) for pair in pairs)
 
     def timed_by(self, source: ModelSource) -> Self:
-        """The same requests at the same times, with the isolated and predicted times of another source."""
-        isolated_ns, predicted_ns = np.array(source.times_ns(self.shapes), np.int64).T
-        return replace(self, isolated_ns=isolated_ns[self.shape], predicted_ns=predicted_ns[self.shape])
+        """The same requests at the same times, with the times and the pools of another source."""
+        isolated_ns, predicted_ns, pools = _timed(source, self.shapes, self.shape)
+        return replace(self, isolated_ns=isolated_ns, predicted_ns=predicted_ns, pools=pools)
 
-    def introduction(self, npus: int) -> list[str]:
-        """The lines to show before a run: the trace's notes, then its size and load."""
-        return [*self.trace.notes, f"{describe_traffic(self.trace, self.offered_load(npus), npus)}."]
+    def introduction(self, npus: int, scheduler: str = "") -> list[str]:
+        """The lines to show before a run: the trace's notes, then its size and its load, under a named scheduler."""
+        workers = self.describe_busiest(npus) + (f", under {scheduler}" if scheduler else "")
+        return [*self.trace.notes, f"{describe_traffic(self.trace, self.offered_load(npus), workers)}."]
 
 
-def describe_traffic(trace: Trace, load: float | None, npus: int) -> str:
-    """A trace's size, span, rate and offered load, in words."""
+def describe_traffic(trace: Trace, load: float | None, workers: str) -> str:
+    """A trace's size, span, rate and offered load on some `workers`, in words."""
     count, span_s = len(trace), trace.span_s
     if load is None:
         requests = "1 request" if count == 1 else f"{count:,} requests"
         return f"{requests} over a span of 0 s: no rate and no offered load"
     return (
         f"{count:,} requests over a span of {span_s:,.3f} s: a rate of {count / span_s:,.2f} a second, "
-        f"an offered load of {load:.3g} on {npus} {'NPU' if npus == 1 else 'NPUs'}"
+        f"an offered load of {load:.3g} on {workers}"
     )
 
 
@@ -85,22 +110,40 @@ def prepare(trace: Trace, source: ModelSource, options: TraceOptions, npus: int 
     rows = zip(*(column.data for column in columns), strict=True)
     shape = np.fromiter((codes.setdefault(row, len(codes)) for row in rows), np.int32, len(trace))
     shapes = [Shape(trace.model_names[code], *sizes) for code, *sizes in codes]
-    isolated_ns, predicted_ns = np.array(source.times_ns(shapes), np.int64).T
-    workload = Workload(trace, options, shapes, shape, isolated_ns[shape], predicted_ns[shape])
+    streams = any(source.facts(name).decoupled for name in {each.model for each in shapes})
+    workload = Workload(trace, options, shapes, shape, *_timed(source, shapes, shape), streams)
     return workload if options.load is None else workload.at_load(options.load, npus)
 
 
+def _timed(
+    source: ModelSource, shapes: list[Shape], shape: Integers
+) -> tuple[Integers, Integers, tuple[PoolWork, ...]]:
+    """Each request's isolated and predicted time, and the work in each pool."""
+    quoted = source.quote(shapes)
+    isolated_ns, predicted_ns = np.array([quoted["isolated_ns"], quoted["predicted_ns"]], np.int64)
+    return isolated_ns[shape], predicted_ns[shape], pool_works(quoted, np.bincount(shape).tolist())
+
+
 def local_workloads(
-    trace: Trace, config: SimConfig, models: Mapping[str, Model], options: TraceOptions, seeds: int = 1
+    trace: Trace,
+    configs: Sequence[SimConfig],
+    models: Mapping[str, Model],
+    options: TraceOptions,
+    seeds: int = 1,
 ) -> tuple[list[Workload], Mapping[str, Model]]:
     """A workload for each seed, all with the same arrival times; and the models that they use.
 
-    There is only one if the trace leaves nothing to draw.
+    There is only one if the trace leaves nothing to draw. Times and loads are those under the first of `configs`.
     """
-    source = LocalModels(models, config)
+    config = configs[0]
+    source = LocalModels(models, config, configs[1:])
     first = prepare(trace, source, options, config.npus)
     used = {name: models[name] for name in first.trace.model_names}
-    notes = [f"Model '{name}': {text}" for name, model in used.items() for text in model.notes]
+    notes = [
+        f"Model '{name}': {text}"
+        for name, model in _with_steps(used.values()).items()
+        for text in model.notes
+    ]
     workloads = [replace(first, trace=replace(first.trace, notes=(*first.trace.notes, *notes)))]
     for seed in range(options.seed + 1, options.seed + seeds):
         other = prepare(trace, source, replace(options, seed=seed, load=None))
@@ -108,6 +151,16 @@ def local_workloads(
     if all(first.has_same_requests(workload) for workload in workloads):
         return workloads[:1], used
     return workloads, used
+
+
+def _with_steps(models: Iterable[Model]) -> dict[str, Model]:
+    """Some models and all that their steps use, by name."""
+    found, waiting = dict[str, Model](), list(models)
+    for model in waiting:
+        if model.name not in found:
+            found[model.name] = model
+            waiting += [step.model for step in model.steps]
+    return found
 
 
 def _window(trace: Trace, options: TraceOptions) -> Trace:
@@ -119,4 +172,10 @@ def _window(trace: Trace, options: TraceOptions) -> Trace:
             f"{trace.name}: no request is in the window, and the trace spans {trace.span_s:,.3f} s. "
             "Change --start-s or --duration-s."
         )
-    return trace.take(slice(first, last))
+    kept = trace.take(slice(first, last))
+    if not trace.has_sequences or len(kept) == len(trace):
+        return kept
+    outside = {*trace.sequence_ids[:first].tolist(), *trace.sequence_ids[last:].tolist()}
+    cut = len(outside.intersection(kept.sequence_ids.tolist()) - {""})
+    note = f"The window cuts {cut:,} of the sequences: each starts and ends with its rows inside it."
+    return replace(kept, notes=(*kept.notes, note)) if cut else kept

@@ -15,6 +15,7 @@ from npu_sim.parts import PRIORITY_NAMES
 
 _ROWS_AT_ONCE = 20_000
 _JSON_LINES_SUFFIXES = {"jsonl", "ndjson", "json"}
+_TEXT_COLUMNS = ("model", "id", "priority", "sequence_id")
 
 Cells = dict[str, list[str]]
 
@@ -45,7 +46,7 @@ def write_json_lines(trace: Trace, file: TextIO) -> None:
         columns = _cells(trace, slice(start, start + _ROWS_AT_ONCE))
         for row in zip(*columns.values(), strict=True):
             record = {
-                name: cell if name in ("model", "id", "priority") else orjson.Fragment(cell)
+                name: cell if name in _TEXT_COLUMNS else orjson.Fragment(cell)
                 for name, cell in zip(columns, row, strict=True)
                 if cell
             }
@@ -68,4 +69,6 @@ def _cells(trace: Trace, rows: slice) -> Cells:
         columns["priority_level"] = decimals(part.level.tolist(), 0, blank=0)
     if trace.timeout_us.any():
         columns["timeout_ms"] = decimals(part.timeout_us.tolist(), 3, blank=0)
+    if trace.has_sequences:
+        columns["sequence_id"] = [guard(text) for text in part.sequence_ids.tolist()]
     return columns

@@ -120,14 +120,16 @@ def write_then_show(
 
 def print_run(run: Run) -> None:
     """Print a run's table and totals."""
-    from loadgen.records.tables import GROUP_HEADER, priority_rows, totals_line, wall_clock_line
+    from loadgen.records import tables
 
     click.echo(printable(f"{run.scheduler} (partial run)" if run.partial else run.scheduler))
-    print_table(("priority", *GROUP_HEADER), priority_rows(run.summary))
-    click.echo(totals_line(run.summary))
-    line = wall_clock_line(run.summary)
-    if line:
-        click.echo(line)
+    print_table(("priority", *tables.GROUP_HEADER), tables.priority_rows(run.summary))
+    click.echo(tables.totals_line(run.summary))
+    for line in (tables.first_response_line(run.summary), tables.wall_clock_line(run.summary)):
+        if line:
+            click.echo(line)
+    if run.summary.get("by_step"):
+        print_table(tables.STEP_HEADER, tables.step_rows(run.summary))
 
 
 def print_verdict(summary: Mapping[str, Any], prefix: str = "") -> None:

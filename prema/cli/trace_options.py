@@ -59,7 +59,7 @@ _DRAWING: dict[str, Decorator] = {
     "load": click.option(
         "--load",
         type=Positive(),
-        help="Scale time so that the offered work is this share of the NPUs' capacity.",
+        help="Scale time so that the offered work is this share of the busiest pool's capacity: usually the NPUs'.",
     ),
     "models": click.option(
         "--models", metavar="A,B=2", help="Models to draw from, with weights.  [default: the paper's eight]"

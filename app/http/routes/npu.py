@@ -1,10 +1,14 @@
 """Our additions to the protocol, under /v2/npu."""
 
-from typing import Any
+import asyncio
+from typing import Annotated, Any
 
-from fastapi import APIRouter, Request
+from fastapi import APIRouter, Query, Request
+
+from npu_sim import InputError, parts
 
 from ...dataplane.service import DataPlane
+from ...errors import BadRequestError
 from ...limits import MAX_QUOTE_BYTES, MAX_QUOTE_SHAPES, MAX_TASK_ROWS
 from ...virtual.table import RunTable
 from .. import schemas
@@ -43,10 +47,22 @@ def npu_routes(dataplane: DataPlane, runs: RunTable) -> APIRouter:
         """The names of the models being served."""
         return dataplane.registry.names()
 
-    @router.get("/models/{name}", responses=schemas.errors({404: "No such model."}))
-    async def model_sizes(name: str) -> schemas.NpuModel:
-        """What a load generator needs in order to choose batches and lengths for a model."""
-        model = dataplane.registry.find(name)
+    @router.get(
+        "/models/{name}", responses=schemas.errors({400: "Triton would not load it.", 404: "No such model."})
+    )
+    async def model_sizes(
+        name: str, policy: Annotated[str, Query(include_in_schema=False)] = ""
+    ) -> schemas.NpuModel:
+        """What a load generator needs in order to choose batches and lengths for a model.
+
+        Add `?policy=NAME` for another than the server's. Under `triton`, a model is as Triton completes it.
+        """
+        model = dataplane.registry.for_any_policy(name)
+        as_triton = policy == parts.TRITON if policy else dataplane.engine.config.as_triton
+        try:
+            model = model.under_triton() if as_triton else model
+        except InputError as error:
+            raise BadRequestError(str(error)) from None
         axes = {s.name: s.sequence_axis for s in model.inputs if s.sequence_axis is not None}
         return schemas.NpuModel(
             name=model.name,
@@ -56,19 +72,26 @@ def npu_routes(dataplane: DataPlane, runs: RunTable) -> APIRouter:
             default_priority_level=model.queue.default_priority_level,
             sequence_axes=axes,
             lengths=None if model.lengths is None else model.lengths.to_json(),
+            needs_sequence=model.needs_sequence,
+            stateful=model.needs_sequence or model.sequences is not None,
+            decoupled=model.decoupled,
         )
 
     @router.post("/quote", responses=_QUOTE_ERRORS)
     async def quote(request: Request) -> schemas.Quote:
-        """The isolated and predicted times of requests of given sizes. Nothing is run."""
+        """The isolated and predicted times of requests of given sizes, and their work in each pool. Nothing is run."""
         asked = await read_json(request, schemas.QuoteRequest, _QUOTE_FORM, MAX_QUOTE_BYTES)
-        if asked.apart:
-            return schemas.Quote.model_validate_json(await runs.time_shapes(asked.shapes))
+        if asked.apart or asked.policy or asked.npus:
+            return schemas.Quote.model_validate_json(
+                await runs.time_shapes(asked.shapes, asked.policy, asked.npus)
+            )
         works = await dataplane.time_shapes(asked.shapes)
-        return schemas.Quote(
-            isolated_ns=[to_ns(work.isolated_cycles) for work in works],
-            predicted_ns=[to_ns(work.predicted_cycles) for work in works],
-        )
+        for index, work in enumerate(works):
+            if work.pipeline is not None:  # its isolated time takes a simulation, so others get a turn
+                sizes = (work.batch, work.input_length, work.output_length)
+                works[index] = dataplane.engine.present_engine().typical_work(work.model, *sizes)
+                await asyncio.sleep(0)
+        return schemas.Quote(**parts.quote(works, dataplane.engine.config))
 
     @router.get("/sla")
     async def sla() -> dict[str, Any]:
@@ -90,6 +113,8 @@ def npu_routes(dataplane: DataPlane, runs: RunTable) -> APIRouter:
                 estimated_ns=to_ns(row.job.work.predicted_cycles),
                 executed_ns=to_ns(row.executed_cycles),
                 waited_ns=to_ns(row.waited_cycles),
+                instance=row.instance,
+                steps=[schemas.TaskStep(**step._asdict()) for step in row.steps],
             )
             for row in rows[:MAX_TASK_ROWS]
         ]

@@ -38,7 +38,9 @@ class Design:
 
     def trial(self, **changes: Any) -> Trial:
         """The scheduler under test on the paper's workloads, with some settings changed."""
-        return Trial(replace(self.config, **changes))
+        config = replace(self.config, **changes)
+        # `triton` has no mechanism, so it is one trial whichever is asked for.
+        return Trial(replace(config, mechanism=self.config.mechanism) if config.as_triton else config)
 
     def schedulers(self) -> list[Trial]:
         """A trial for each pair of policy and mechanism that is compared."""

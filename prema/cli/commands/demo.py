@@ -35,7 +35,7 @@ def demo(policy: str, config: SimConfig, seed: int, output: Output) -> int:
 
     trace = generate(_REQUESTS, SimConfig(policy, npus=config.npus), options=TraceOptions(seed, _LOAD))
     note("The NPU is simulated: its timings come from a model, and its outputs are made up.")
-    note(f"{describe_traffic(trace, trace.generated_load, config.npus)}.")
+    note(f"{describe_traffic(trace, trace.generated_load, trace.loaded_workers)}.")
     runs: dict[str, Run] = {}
     with held():
         try:

@@ -67,6 +67,6 @@ def generate(
     )
     trace.write(out)
     load = trace.generated_load
-    note(f"Wrote {out}: {describe_traffic(trace, load, config.npus)}.")
+    note(*trace.notes, f"Wrote {out}: {describe_traffic(trace, load, trace.loaded_workers)}.")
     if as_json:
         print_json({"out": str(out), "requests": requests, "span_s": trace.span_s, "load": load})

@@ -37,10 +37,13 @@ def paper(
     It sets the paper's figures beside ours. The scheduler that you choose goes through every study, with the
     paper's six policies.
     """
+    from loadgen.studies.arguments import TRITON_NOTE
     from loadgen.studies.paper.comparison import HEADER, text_rows
     from loadgen.studies.paper.design import Design
     from loadgen.studies.paper.evaluation import evaluate
 
+    if config.as_triton:
+        note(TRITON_NOTE)
     design = Design(config, workloads or (QUICK_WORKLOADS if quick else WORKLOADS), seed)
     with worker_flags.resuming_in(output.folder) as workers:
         with workers.sweep() as sweep, progress_bar("Simulating", len(design.shares())) as progress:

@@ -81,7 +81,7 @@ def plan(
 
 
 def _show(found: Plan, as_json: bool) -> None:
-    note(*(f"Warning: {warning}" for warning in found.summary["warnings"]))
+    note(*found.summary["notes"], *(f"Warning: {warning}" for warning in found.summary["warnings"]))
     if as_json:
         print_json(found.summary)
     elif found.out_of_reach:

@@ -33,13 +33,14 @@ def simulate(
     """Run a trace through the simulator, with no server.
 
     TRACE is CSV or JSON Lines with a column arrival_s, and optionally model, id, priority, batch,
-    input_length, output_length, sla_ms and timeout_ms. A run folder, or its requests.csv, is a trace too.
+    input_length, output_length, sla_ms, timeout_ms and sequence_id. A run folder, or its requests.csv, is a
+    trace too.
     """
     from loadgen.runs.simulate import simulate_workload
     from loadgen.traces.workload import local_workloads
 
     trace, models = read_inputs(trace_path, options, model_flags)
-    [workload], models = local_workloads(trace, config, models, options)
+    [workload], models = local_workloads(trace, [config], models, options)
     del trace  # the workload has its own columns, and a long run needs the room
     announce(workload, config.npus)
     return run_and_report(

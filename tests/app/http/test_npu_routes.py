@@ -21,7 +21,8 @@ def test_a_quote_matches_the_request_it_describes(http):
     reply = translate(http, output_length=17).json()
     assert reply["outputs"][0]["shape"][:2] == [2, 17]
     quote = http.post("/v2/npu/quote", json={"shapes": [["translate-zh", 2, 12, 17]]}).json()
-    assert quote == {key: [reply["parameters"][key]] for key in ("isolated_ns", "predicted_ns")}
+    times = {key: [reply["parameters"][key]] for key in ("isolated_ns", "predicted_ns")}
+    assert quote == times | {"work_ns": [{"": times["isolated_ns"][0]}], "pools": {"": [1, 0]}}
 
 
 def test_a_missing_output_length_is_drawn(http):

@@ -86,9 +86,9 @@ def test_spans_add_up_to_each_isolated_time_and_never_overlap(prema, tmp_path, m
     prema("generate", "--out", "t.csv", "--requests", 200, "--load", 0.9)
     run = simulate(read_trace(tmp_path / "t.csv"), SimConfig("prema", mechanism))
     spans = Activity(run).spans()
-    assert len(spans.row) > 200
+    assert len(spans.task) > 200
     assert (spans.start_ns[1:] >= spans.end_ns[:-1]).all()
-    executed_ns = np.bincount(spans.row, (spans.end_ns - spans.start_ns) * (spans.kind == 0))
+    executed_ns = np.bincount(spans.task, (spans.end_ns - spans.start_ns) * (spans.kind == 0))
     assert (abs(executed_ns - run.columns["isolated_ns"]) <= 4 * (run.columns["preemptions"] + 1)).all()
 
 

@@ -12,6 +12,12 @@ from loadgen.studies.overview import write_comparison
 from npu_sim import InputError, SimConfig
 
 
+@pytest.fixture(autouse=True)
+def no_bytecode(monkeypatch):
+    """Under a limit on files' size, Python would cache bytecode that is cut short, and fail on it ever after."""
+    monkeypatch.setenv("PYTHONDONTWRITEBYTECODE", "1")
+
+
 def files(folder):
     return {path.name: path.read_bytes() for path in folder.iterdir() if path.is_file()}
 

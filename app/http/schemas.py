@@ -4,6 +4,7 @@ The infer route parses by hand for speed, so its models here only describe; test
 replies to them.
 """
 
+from collections.abc import Mapping, Sequence
 from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, Field
@@ -207,7 +208,7 @@ class Quote(BaseModel):
     isolated_ns: list[int]
     predicted_ns: list[int]
     work_ns: list[dict[str, int]] = Field(description="By pool: the isolated time of all that runs there.")
-    pools: dict[str, list[int]] = Field(
+    pools: Mapping[str, Sequence[int]] = Field(
         description="Each pool's workers, on each NPU and on the host. The shared NPUs' name is empty."
     )
 

@@ -11,6 +11,9 @@ MAX_QUOTE_SHAPES = 2_000
 MAX_QUOTE_BYTES = 2**20
 MAX_TASK_ROWS = 1_000
 MAX_ID_LENGTH = 4096  # a waiting request keeps its id
+MAX_SEQUENCE_ID_LENGTH = 128  # Triton's own
+MAX_REPORTED_STEPS = 1_000  # in the reply parameter `steps`
+MAX_STEPS_BYTES = 512 * 2**10
 MAX_PENDING_REQUESTS = 50_000
 
 # Parsed, a value takes up to 30 times the bytes that it was sent in.
@@ -23,6 +26,7 @@ PARSED_AT_ONCE_BYTES = 128 * 2**10
 STRINGS_CHECKED_AT_ONCE = 2**13
 
 MAX_UPLOAD_BYTES = 512 * 2**20  # of all the bodies that are still arriving
+MAX_ECHO_BYTES = 512 * 2**20  # of all the inputs that are kept for outputs to echo
 MAX_UNSENT_BYTES = 256 * 2**20  # of all the replies that clients have yet to read, for each protocol
 MAX_UNSENT_SMALL_BYTES = 64 * 2**20  # the same for small replies, which are counted separately
 SMALL_REPLY_BYTES = 2**20

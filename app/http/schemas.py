@@ -4,11 +4,14 @@ The infer route parses by hand for speed, so its models here only describe; test
 replies to them.
 """
 
+from collections.abc import Mapping, Sequence
 from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, Field
 
-from ..limits import MAX_ID_LENGTH, MAX_QUOTE_SHAPES, MAX_RANK
+from npu_sim.parts import MAX_NPUS
+
+from ..limits import MAX_ID_LENGTH, MAX_QUOTE_SHAPES, MAX_RANK, MAX_SEQUENCE_ID_LENGTH
 
 Count = Annotated[int, Field(ge=0)]
 
@@ -107,6 +110,13 @@ class RequestParameters(BaseModel):
     timeout: Count = Field(0, description="Longest wait to start, in virtual microseconds.")
     sla_us: Count = Field(0, description="Latency target; 0 means SLA factor x isolated time.")
     output_length: Count = Field(0, description="Hidden from the scheduler; 0 draws one.")
+    sequence_id: Count | Annotated[str, Field(max_length=MAX_SEQUENCE_ID_LENGTH)] = Field(
+        0, description="The sequence that it belongs to. A model without sequences ignores all three."
+    )
+    sequence_start: bool = False
+    sequence_end: bool = False
+    report_steps: bool = Field(False, description="Add an ensemble's `steps` to the reply.")
+    collect_responses: bool = Field(False, description="Let a decoupled model answer once, at its end.")
     binary_data_output: bool = Field(False, description="Applies if no outputs are listed.")
 
 
@@ -133,6 +143,15 @@ class ReplyParameters(BaseModel):
     npu: int
     pauses: str = Field("", description="When it was off the NPU; only if it was preempted.")
     batch_size: int = Field(0, description="Of the whole batch; only if it went through the batcher.")
+    instance: int = Field(0, description="Only if it ran on one of its model's own instances.")
+    held_ns: int = Field(0, description="How long it was held for earlier replies; only if it was.")
+    responses: int = Field(0, description="Only for a decoupled model, as is the next.")
+    first_response_ns: int = Field(0, description="From arrival to the first response; -1 if there was none.")
+    sequence_id: int | str = Field(0, description="The request's; only for an ensemble, as are the next two.")
+    sequence_start: bool = False
+    sequence_end: bool = False
+    steps: str = Field("", description="An ensemble's steps as a JSON list; only with `report_steps`.")
+    steps_omitted: int = Field(0, description="How many later steps did not fit in `steps`.")
     wall_late_ns: int = Field(0, description="How late the reply left, on the wall clock; only from 100 ms.")
 
 
@@ -162,6 +181,9 @@ class NpuModel(BaseModel):
     default_priority_level: int
     sequence_axes: dict[str, int] = Field(description="By input; the batch axis is not counted.")
     lengths: dict[str, Any] | None = Field(description="Its profile of sequence lengths.")
+    needs_sequence: bool = Field(description="Whether a request must have a `sequence_id`.")
+    stateful: bool = Field(description="Whether it keeps sequences, whose requests have a batch of 1.")
+    decoupled: bool
 
 
 class QuoteRequest(BaseModel, strict=True):
@@ -174,6 +196,10 @@ class QuoteRequest(BaseModel, strict=True):
         False,
         description="Time them in another process, leaving the live engine alone: for shapes meant for a run.",
     )
+    policy: str | None = Field(
+        None, description="In place of the server's, as is the next. Either implies `apart`."
+    )
+    npus: int | None = Field(None, ge=1, le=MAX_NPUS)
 
 
 class Quote(BaseModel):
@@ -181,6 +207,18 @@ class Quote(BaseModel):
 
     isolated_ns: list[int]
     predicted_ns: list[int]
+    work_ns: list[dict[str, int]] = Field(description="By pool: the isolated time of all that runs there.")
+    pools: Mapping[str, Sequence[int]] = Field(
+        description="Each pool's workers, on each NPU and on the host. The shared NPUs' name is empty."
+    )
+
+
+class TaskStep(BaseModel):
+    """The request to an ensemble for which a task runs."""
+
+    request_id: int
+    ensemble: str
+    step: str = Field(description="A nested step's name is a path, such as outer/inner.")
 
 
 class Task(BaseModel):
@@ -195,6 +233,8 @@ class Task(BaseModel):
     estimated_ns: int
     executed_ns: int
     waited_ns: int
+    instance: int = Field(description="Of its model's own, once it runs on one; otherwise -1.")
+    steps: list[TaskStep] = Field(description="None for a direct request, and perhaps several for a batch.")
 
 
 class TaskTable(BaseModel):

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING
 import click
 
 from npu_sim import SimConfig
-from prema.cli.inputs import read_inputs
-from prema.cli.options import repository_options, scheduler_options
+from prema.cli.inputs import ModelFlags, model_options, read_inputs
+from prema.cli.options import scheduler_options
 from prema.cli.results import Report, announce, report_options, run_and_report
 from prema.cli.trace_options import trace_options
 
@@ -20,27 +20,27 @@ if TYPE_CHECKING:
 
 @click.command()
 @scheduler_options
-@repository_options
+@model_options
 @trace_options
 @report_options("runs/simulate")
 def simulate(
     trace_path: Path,
     options: TraceOptions,
     config: SimConfig,
-    repositories: tuple[Path, ...],
-    default_latency_ms: float | None,
+    model_flags: ModelFlags,
     report: Report,
 ) -> int:
     """Run a trace through the simulator, with no server.
 
     TRACE is CSV or JSON Lines with a column arrival_s, and optionally model, id, priority, batch,
-    input_length, output_length, sla_ms and timeout_ms. A run folder, or its requests.csv, is a trace too.
+    input_length, output_length, sla_ms, timeout_ms and sequence_id. A run folder, or its requests.csv, is a
+    trace too.
     """
     from loadgen.runs.simulate import simulate_workload
     from loadgen.traces.workload import local_workloads
 
-    trace, models = read_inputs(trace_path, options, repositories, default_latency_ms)
-    [workload], models = local_workloads(trace, config, models, options)
+    trace, models = read_inputs(trace_path, options, model_flags)
+    [workload], models = local_workloads(trace, [config], models, options)
     del trace  # the workload has its own columns, and a long run needs the room
     announce(workload, config.npus)
     return run_and_report(

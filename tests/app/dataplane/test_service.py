@@ -7,7 +7,8 @@ import pytest
 from npu_sim.config import SimConfig
 from npu_sim.scheduling.policies.builtin import POLICIES
 from prema_server.dataplane.diagnostics import Diagnostics
-from prema_server.dataplane.request import InferRequest, Input, Parameters
+from prema_server.dataplane.parameters import Parameters
+from prema_server.dataplane.request import InferRequest, Input
 from prema_server.dataplane.service import DataPlane
 from prema_server.errors import BadRequestError, ServingError
 from prema_server.http.prometheus import Metrics
@@ -55,8 +56,8 @@ def test_preemptions_are_counted_by_mechanism(assorted_models):
         return Metrics(plane).render().decode()
 
     text = asyncio.run(scenario())
-    assert 'prema_preemptions_total{mechanism="checkpoint",npu="0"} 1.0' in text
-    assert 'prema_preemptions_total{mechanism="kill",npu="0"} 2.0' in text
+    assert 'prema_preemptions_total{mechanism="checkpoint",npu="0"} 1\n' in text
+    assert 'prema_preemptions_total{mechanism="kill",npu="0"} 2\n' in text
 
 
 @pytest.mark.parametrize("name", ["m", "batched"])

@@ -57,8 +57,10 @@ def read_steps(path: Path, trace: Trace, expected: int) -> Steps:
         raise InputError(
             f"{path} is missing, and the run had {expected:,} steps. Copy it again, or repeat the run."
         )
-    steps = Steps()
-    keys, chunks = Table(path).chunks(lambda row: "step" in row and "request" in row)
+    steps, table = Steps(), Table(path)
+    if table.file.guessed_code_page:
+        raise InputError(f"{path} is no longer Unicode, so its names cannot be trusted. Save it as UTF-8.")
+    keys, chunks = table.chunks(lambda row: "step" in row and "request" in row)
     with located(path):
         require_columns(keys, _HEADER)
         for chunk in chunks:

@@ -91,7 +91,7 @@ def npu_routes(dataplane: DataPlane, runs: RunTable) -> APIRouter:
                 sizes = (work.batch, work.input_length, work.output_length)
                 works[index] = dataplane.engine.present_engine().typical_work(work.model, *sizes)
                 await asyncio.sleep(0)
-        return schemas.Quote(**parts.quote(works, dataplane.engine.config))
+        return schemas.Quote.model_validate(parts.quote(works, dataplane.engine.config))
 
     @router.get("/sla")
     async def sla() -> dict[str, Any]:

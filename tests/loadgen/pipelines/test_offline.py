@@ -185,11 +185,12 @@ def test_steps_instances_and_held_time_are_saved_and_read_back(folder, tmp_path)
         (lambda text: text[: text.rindex("2,1,")], "expects 6 rows"),
         (lambda text: text.replace("2,1,embed", "9,1,embed"), "line 7, column 'request'"),
         (lambda text: text.replace("2,1,embed", "3,1,embed"), "another id"),
+        (lambda text: text.replace("embed", "émbed"), "Save it as UTF-8"),
         (lambda text: text.replace("queue_ms", "q"), "no column 'queue_ms'"),
     ],
 )
 def test_damaged_steps_are_refused(folder, spoil, words):
-    (folder / "steps.csv").write_text(spoil((folder / "steps.csv").read_text()))
+    (folder / "steps.csv").write_text(spoil((folder / "steps.csv").read_text()), "cp1252")
     with pytest.raises(InputError, match=words):
         read_run(folder)
 

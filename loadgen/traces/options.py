@@ -1,5 +1,7 @@
 """How a trace is read and completed."""
 
+import functools
+import inspect
 import math
 import re
 from collections.abc import Callable, Mapping
@@ -14,6 +16,7 @@ from npu_sim.parts import PRIORITY_LEVELS
 NS_PER_UNIT = {"s": 10**9, "ms": 10**6, "us": 10**3, "ns": 1}
 
 Key = TypeVar("Key")
+Options = TypeVar("Options")
 
 _READING_OPTIONS = ("time_column", "time_unit", "date_order", "map_model")
 
@@ -46,6 +49,22 @@ def _checked_weights(weights: object, parse_key: Callable[[str], Key]) -> dict[K
     return {parse_key(str(key)): weight for key, weight in weights.items()}
 
 
+def _noting_given_fields(kind: type[Options]) -> type[Options]:
+    """Makes a dataclass keep, as `_given`, the names of the fields that its caller passed."""
+    initialise = kind.__init__
+    names = list(inspect.signature(kind).parameters)
+
+    @functools.wraps(initialise)
+    def initialise_and_note(self: Options, *values: Any, **named: Any) -> None:
+        initialise(self, *values, **named)
+        vars(self)["_given"] = (*names[: len(values)], *sorted(named))
+
+    kind.__init__ = initialise_and_note  # type: ignore[method-assign,assignment]
+    return kind
+
+
+# An option that is given must win in `over` even if it equals the default, as seed=0 does.
+@_noting_given_fields
 @dataclass(frozen=True)
 class TraceOptions:
     """How a trace is read, completed, cut and scaled.
@@ -63,12 +82,6 @@ class TraceOptions:
     start_s: float = 0.0
     duration_s: float | None = None
     sla_ms: Mapping[str, float] = field(default_factory=dict)
-
-    def __new__(cls, *values: object, **named: object) -> Self:
-        # An option that is given must win in `over` even if it equals the default, as seed=0 does.
-        options = super().__new__(cls)
-        vars(options)["_given"] = {*named, *(each.name for each in fields(cls)[: len(values)])}
-        return options
 
     def __post_init__(self) -> None:
         require_number("The seed", self.seed, 0, 2**63, whole=True)

@@ -42,7 +42,7 @@ def models(
     model_flags: ModelFlags,
     as_json: bool,
 ) -> None:
-    """List the models, or show one layer by layer, or an ensemble step by step.
+    """List the models, or show one by its layers or steps.
 
     FILE is an ONNX model, a SCALE-Sim topology, an npu.toml or a model's folder.
     Times are simulated: isolated is the executor's, and predicted is what the scheduler is told.

@@ -94,7 +94,8 @@ def test_poll_mode_follows_the_repository(tmp_path):
         (folder / "2").mkdir()
         eventually(lambda: client.infer().json().get("model_version") == "2")
         assert client.infer("m/versions/1").status_code == 503
-        (folder / "config.pbtxt").write_text("input {")
+        (tmp_path / "broken").write_text("input {")
+        (tmp_path / "broken").replace(folder / "config.pbtxt")  # at once, since an empty file would load
         eventually(lambda: "served as it was" in client.server.log)
         assert client.infer().is_success
         shutil.rmtree(folder)

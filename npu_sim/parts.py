@@ -15,6 +15,7 @@ from npu_sim.importers.repository import (
     missing_step,
     model_folders,
     open_repository,
+    overlay_warnings,
 )
 from npu_sim.models.catalog import PAPER_CNNS, PAPER_MODELS, PAPER_RNNS, builtin_models
 from npu_sim.models.copies import Originals, without_copies
@@ -87,6 +88,7 @@ __all__ = [
     "model_folders",
     "open_repository",
     "output_shape",
+    "overlay_warnings",
     "parse_pauses",
     "parse_steps",
     "policy_class",

@@ -31,7 +31,7 @@ class Change:
     def load(self, configs: Mapping[str, str | None]) -> None:
         """Load or reload these models and their steps. Each name has what stands in for its config.pbtxt, or None."""
         for name, config_json in configs.items():
-            if name not in self._read:
+            if name not in self._read and not self._carries_on(name, config_json):
                 self._load(name, config_json, ())
             if name in self.entries:
                 self.entries[name] = replace(self.entries[name], by_name=True)
@@ -81,6 +81,15 @@ class Change:
             if not entry.versions or self._is_stale(step, entry):
                 self._load(step, entry.config_json, loading)
         return None
+
+    def _carries_on(self, name: str, config_json: str | None) -> bool:
+        """Whether a model is unchanged, and has sequences or instances that reading it again would throw away."""
+        entry = self.entries.get(name, Entry())
+        if not entry.versions or entry.steps or config_json != entry.config_json or name not in self._listing:
+            return False
+        model = entry.versions[-1]
+        has_state = self._as_triton or model.on_host or model.sequences is not None
+        return has_state and entry.fingerprint == self._listing.fingerprint(name)
 
     def _is_stale(self, name: str, step: Entry) -> bool:
         """Whether a step's files have changed, or its tensors come from its ensembles, which may have."""

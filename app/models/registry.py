@@ -8,7 +8,7 @@ from typing import Self
 
 from npu_sim import SimConfig
 from npu_sim.errors import InputError, suggest
-from npu_sim.parts import Model
+from npu_sim.parts import Model, overlay_warnings
 
 from ..errors import BadRequestError, ConflictError, NotFoundError, UnavailableError
 from ..settings import ServerSettings
@@ -47,6 +47,8 @@ class Registry:
             raise InputError("--load-model needs --model-control-mode=explicit.")
         listing = registry._sources.scan()
         found = list(listing)
+        for text in overlay_warnings(settings.repositories, settings.overlays):
+            logger.warning("%s", text)
         everything = mode != "explicit" or "*" in settings.startup_models
         named = [name for name in settings.startup_models if name != "*"]
         if mode == "poll":

@@ -102,7 +102,7 @@ def parse_requirement(text: str) -> Requirement:
     elif name in ("first_response", "first_response_ms"):
         raise InputError(f"--require '{text}': say which statistic, as in 'first_response.p99<=200ms'.")
     else:
-        hint = suggest(name, ["p50", "p95", "p99", "mean", "max", *_FIGURES])
+        hint = suggest(name, ["p50", "p95", "p99", "mean", "max", "first_response.p99", *_FIGURES])
         raise InputError(f"--require '{text}': '{name}' is not a figure.{hint}")
     if unit not in _UNITS[kind] or (kind == "share" and not unit and float(rule["limit"]) >= 1):
         units = [each for each in _UNITS[kind] if each]

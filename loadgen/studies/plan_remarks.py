@@ -39,7 +39,8 @@ def answer_warnings(question: Question, answer: Answer) -> list[str]:
     warnings = []
     if step and round(load, 6) > 1:
         warnings.append(
-            f"{answer.name} passes at a load above 1, with a growing queue. A longer trace may fail."
+            f"{answer.name} passes at a load above 1, counting each request's time alone. Unless batching "
+            "makes up for that, its queue grows, and a longer trace may fail."
         )
     if not pool.per_npu and (question.npus or not step or load > 1):
         warnings.append(

@@ -139,11 +139,9 @@ def local_workloads(
     source = LocalModels(models, config, configs[1:])
     first = prepare(trace, source, options, config.npus)
     used = {name: models[name] for name in first.trace.model_names}
-    notes = [
-        f"Model '{name}': {text}"
-        for name, model in _with_steps(used.values()).items()
-        for text in model.notes
-    ]
+    only_triton = all(each.as_triton for each in configs)
+    forms = [model.under_triton() if only_triton else model for model in used.values()]
+    notes = [f"Model '{name}': {text}" for name, model in _with_steps(forms).items() for text in model.notes]
     workloads = [replace(first, trace=replace(first.trace, notes=(*first.trace.notes, *notes)))]
     for seed in range(options.seed + 1, options.seed + seeds):
         other = prepare(trace, source, replace(options, seed=seed, load=None))

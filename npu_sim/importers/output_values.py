@@ -1,5 +1,6 @@
 """Checks what `npu.toml` asks of each output against the model's tensors, and attaches it to them."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -21,7 +22,19 @@ def with_output_values(model: Model, settings: ServingSettings) -> Model:
             outputs.append(
                 _settled(model, spec, settings.outputs[spec.name]) if spec.name in settings.outputs else spec
             )
-    return replace(model, outputs=tuple(outputs))
+    return replace(model, outputs=tuple(outputs), notes=(*model.notes, *_echo_notes(model, outputs)))
+
+
+def _echo_notes(model: Model, outputs: list[TensorSpec]) -> Iterator[str]:
+    dims_of = {spec.name: spec.dims for spec in model.inputs}
+    for spec in outputs:
+        if spec.values is not None and spec.values.echo:
+            sizes = zip(dims_of[spec.values.echo], spec.dims, strict=True)
+            if any(sent == -1 and declared != -1 for sent, declared in sizes):
+                yield (
+                    f"Output '{spec.name}' echoes '{spec.values.echo}' in whatever shape that is sent, "
+                    f"though its own dims are {list(spec.dims)}."
+                )
 
 
 def _settled(model: Model, spec: TensorSpec, asked: TensorSettings) -> TensorSpec:

@@ -203,6 +203,15 @@ def open_repository(repositories: Iterable[Path], options: LoadOptions) -> Repos
     return Repository(folders, options)
 
 
+def overlay_warnings(repositories: Sequence[Path], overlays: Iterable[Path]) -> Iterator[str]:
+    """One for each folder of an overlay that no repository has, since its name may be misspelt."""
+    known = model_folders(repositories)
+    for overlay in overlays if repositories else ():
+        for name, path in model_folders([overlay]).items():
+            if name not in known:
+                yield f"{path} overlays no model of the repository, so it is a model by itself.{suggest(name, known)}"
+
+
 def load_models(
     *repositories: Path | str,
     default_latency_ms: float | None = None,

@@ -13,7 +13,8 @@ from npu_sim.models.shapes import Shape, Shapes, check_shapes, full_dims, output
 from npu_sim.timing.plan import FixedPlan
 from npu_sim.timing.work import Pipeline, PlannedStep, Work
 
-MAX_STEP_RUNS = 200_000
+# Each request is first simulated alone, for its isolated time, and a server does nothing else meanwhile.
+MAX_STEP_RESPONSES = 40_000
 
 TimeStep = Callable[[Model, Shapes, Collection[str], int, int, int], Work]
 """Gives a step's work from its model, input shapes, wanted outputs, batch and two lengths."""
@@ -58,9 +59,10 @@ class PipelinePlanner:
         work = Work(
             self._model, *sizes, FixedPlan(cycles, 0), cycles, predicted_cycles, self._runs(sources), pipeline
         )
-        if sum(runs for _, runs in work.executions()) > MAX_STEP_RUNS:
+        if sum(runs * max(step.responses, 1) for step, runs in work.executions()) > MAX_STEP_RESPONSES:
             raise InputError(
-                f"One request to '{self._model.name}' would run over {MAX_STEP_RUNS:,} steps. Ask for fewer responses."
+                f"The steps of one request to '{self._model.name}' would give over {MAX_STEP_RESPONSES:,} "
+                "responses between them. Ask for fewer."
             )
         return work
 

@@ -9,8 +9,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from npu_sim import load_models
-from npu_sim.parts import Model
+from npu_sim.parts import Model, overlay_warnings
 from prema.cli.options import gathered, overlay_options, repository_options, stacked
+from prema.cli.terminal import note
 
 if TYPE_CHECKING:
     from loadgen import Trace, TraceOptions
@@ -27,6 +28,7 @@ class ModelFlags:
 
     def load(self) -> Mapping[str, Model]:
         """The built-in models, and those of the repositories."""
+        note(*(f"Warning: {text}" for text in overlay_warnings(self.repositories, self.overlays)))
         return load_models(
             *self.repositories,
             default_latency_ms=self.default_latency_ms,

@@ -248,15 +248,15 @@ class _Assembly:
             notes.append(
                 f"Its sequences expire after {instances.MAX_IDLE_US // 10**6:,} s of idleness, our limit."
             )
+        model = with_output_values(replace(model, notes=tuple(notes)), self._serving)
         return replace(
-            with_output_values(model, self._serving),
+            model,
             queue=queue,
             instances=counts,
             on_host=self._serving.on_host,
             sequences=sequences,
             decoupled=config.model_transaction_policy.decoupled,
             responses=self._serving.responses,
-            notes=tuple(notes),
             tensor_advice=self._tensor_advice,
             triton_config=schema.completed_json(config),
         )

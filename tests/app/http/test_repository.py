@@ -100,3 +100,16 @@ def test_poll_mode_follows_the_repository(tmp_path):
         assert client.infer().is_success
         shutil.rmtree(folder)
         eventually(lambda: client.infer().status_code == 404)
+
+
+def test_loading_an_unchanged_model_keeps_its_sequences(tmp_path):
+    folder = write_model(tmp_path, "m")
+    with (folder / "config.pbtxt").open("a") as config:
+        config.write("\nsequence_batching { max_sequence_idle_microseconds: 600000000 }")
+    with serving(tmp_path, "--model-control-mode=explicit", "--load-model=m", "--speed=max") as client:
+        assert client.infer(sequence_id=1, sequence_start=True).is_success
+        client.post("/v2/repository/models/m/load").raise_for_status()
+        assert client.infer(sequence_id=1).is_success
+        (folder / "2").mkdir()
+        client.post("/v2/repository/models/m/load").raise_for_status()
+        assert "START flag" in client.infer(sequence_id=1).json()["error"]

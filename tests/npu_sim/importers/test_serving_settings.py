@@ -180,3 +180,27 @@ def test_a_step_whose_graph_is_absent_batches_if_its_feed_has_an_axis_more(write
     models = load_models(write({"e/config.pbtxt": ensemble, "net/config.pbtxt": step}), default_latency_ms=5)
     assert (models["net"].under_triton().max_batch_size, models["net"].outputs[0].dims) == (4, (10,))
     assert latency_ms(models["e"], "triton") == 5
+
+
+def test_an_echo_that_can_break_its_dims_is_remarked_on(write):
+    [note] = load_models(write({"m/npu.toml": 'latency_ms = 1\n[outputs.OUTPUT]\necho = "INPUT"'}))["m"].notes
+    assert "though its own dims are [1]" in note
+
+
+def test_a_misspelt_overlay_folder_is_remarked_on(write, prema):
+    repository, overlay = (
+        write({"net/npu.toml": "latency_ms = 9"}),
+        write({"nett/npu.toml": "latency_ms = 1"}, "o"),
+    )
+    said = prema("models", "net", "--model-repository", repository, "--overlay", overlay).stderr
+    assert "overlays no model of the repository" in said
+    assert "Did you mean 'net'?" in said
+
+
+def test_the_responses_of_an_ensembles_steps_are_bounded(write):
+    step = 'backend: "python" model_transaction_policy { decoupled: true }'
+    ensemble = load_models(
+        write({"e/config.pbtxt": ENSEMBLE, "net/config.pbtxt": step}), default_latency_ms=1
+    )["e"]
+    with pytest.raises(InputError, match="over 40,000 responses"):
+        Engine().accept(Request(ensemble, 0, output_length=40_001))

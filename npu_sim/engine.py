@@ -29,6 +29,7 @@ from npu_sim.snapshots import (
     waiting_counts,
 )
 from npu_sim.timing.costs import shared_costs
+from npu_sim.timing.spread import DRAW_COUNT, time_draw
 from npu_sim.timing.work import Work
 
 _IDLE_SEQUENCE = SequenceMark(1, start=True, end=True)
@@ -108,6 +109,7 @@ class Engine:
         """A request arrives. Every driver comes in here, so what it leaves out is settled the same way."""
         check_request(request)
         work = self.work_for(request, self.next_id)
+        request = self._with_time_draw(request)
         if request.shapes is not None and work.model.program_name in ("batched", "sequence"):
             request = request._replace(shape_key=shape_key(work.model, request.shapes, work.input_length))
         return self._arrive(
@@ -139,7 +141,7 @@ class Engine:
             if cycles < 0:
                 raise InputError(f"{name} must be 0 or more, not {cycles}.")
         sla_ns = self.config.hardware.cycles_to_ns(sla_cycles)
-        request = Request(work.model, 0, sla_ns=sla_ns, shape_key=shape_key, tag=tag)
+        request = self._with_time_draw(Request(work.model, 0, sla_ns=sla_ns, shape_key=shape_key, tag=tag))
         return self._arrive(work, arrival_cycle, priority, sla_cycles, timeout_cycles, request)
 
     def cancel(self, job: Job, cycle: int) -> None:
@@ -191,6 +193,13 @@ class Engine:
         """The tasks that run, then those that wait, up to `limit` in all."""
         return task_table(self._workers, self._dispatcher.unfinished, self.config, self.now_cycle, limit)
 
+    def _with_time_draw(self, request: Request) -> Request:
+        if request.time_draw:
+            require_number("time_draw", int(request.time_draw), 1, DRAW_COUNT)
+        elif request.model.has_spread:
+            return request._replace(time_draw=time_draw(self._draws.uniform("time", self.next_id)))
+        return request
+
     def _timed_on_idle_system(self, work: Work) -> Work:
         """An ensemble's isolated time is its latency with no other traffic, so branches may have to take turns."""
         if work not in self._on_idle_system:
@@ -200,7 +209,7 @@ class Engine:
             idle = Engine(replace(self.config, npus=npus))
             job = idle._arrive(work, 0, 0, 0, 0, Request(work.model, 0, sequence=_IDLE_SEQUENCE))
             idle.finish()
-            cycles = job.finish_cycle if job.status == "ok" else work.isolated_cycles
+            cycles = min(job.finish_cycle, job.done_cycle) if job.status == "ok" else work.isolated_cycles
             self._on_idle_system[work] = replace(work, isolated_cycles=max(cycles, 1))
         return self._on_idle_system[work]
 
@@ -217,6 +226,7 @@ class Engine:
         job = self._dispatcher.new_job(self.next_id, work, arrival_cycle, priority, sla_cycles)
         job.timeout_cycles, job.sla_ns = timeout_cycles, request.sla_ns
         job.shape_key, job.tag, job.sequence = request.shape_key, request.tag, request.sequence
+        job.time_draw = int(request.time_draw)
         self.next_id += 1
         self._dispatcher.submit(job, arrival_cycle)
         return job

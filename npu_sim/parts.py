@@ -39,8 +39,10 @@ from npu_sim.snapshots import InstancesReport, NpuReport
 from npu_sim.timing.breakdown import breakdown
 from npu_sim.timing.costs import shared_costs
 from npu_sim.timing.predictor import PREDICTORS
+from npu_sim.timing.spread import DRAW_COUNT, mean_factor, time_draw
 
 __all__ = [
+    "DRAW_COUNT",
     "MAX_DIMENSION",
     "MAX_LENGTH",
     "MAX_NPUS",
@@ -83,6 +85,7 @@ __all__ = [
     "full_dims",
     "load_model_file",
     "load_versions",
+    "mean_factor",
     "missing_step",
     "model_folders",
     "open_repository",
@@ -96,5 +99,6 @@ __all__ = [
     "scheduler_label",
     "settle_priority",
     "shared_costs",
+    "time_draw",
     "without_copies",
 ]

@@ -6,7 +6,8 @@ from pathlib import Path
 
 from npu_sim.errors import InputError
 from npu_sim.files.text import inside
-from npu_sim.importers.npu_toml import fixed_latency, read_npu_toml
+from npu_sim.importers.measured_toml import fixed_latency
+from npu_sim.importers.npu_toml import read_npu_toml
 from npu_sim.importers.onnx import read_onnx
 from npu_sim.models.model import Model
 

@@ -5,19 +5,29 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from npu_sim.errors import InputError, require_known, require_number
+from npu_sim.errors import InputError, require_known
 from npu_sim.files.text import inside, located, read_toml
 from npu_sim.importers.length_profile import read_length_profile
+from npu_sim.importers.measured_toml import measured_model, with_spread
 from npu_sim.importers.topology import read_topology
 from npu_sim.importers.written_layers import written_layers
 from npu_sim.models.catalog import builtin_models
 from npu_sim.models.lengths import LengthProfile
-from npu_sim.models.model import FixedLatency, Model, Network, TensorSpec
+from npu_sim.models.model import Model, Network, TensorSpec
 
-MAX_LATENCY_MS = 10**8
-
-TIMING_KEYS = ("latency_ms", "like", "topology", "layers")
-KEYS = (*TIMING_KEYS, "checkpoint_bytes", "lengths", "device", "responses", "inputs", "outputs")
+MEASURED_KEYS = ("latency_ms", "latency_ms_by_length")
+TIMING_KEYS = (*MEASURED_KEYS, "like", "topology", "layers")
+KEYS = (
+    *TIMING_KEYS,
+    "checkpoint_bytes",
+    "lengths",
+    "spread",
+    "overhead_ms",
+    "device",
+    "responses",
+    "inputs",
+    "outputs",
+)
 
 
 def read_npu_toml(
@@ -30,9 +40,10 @@ def read_npu_toml(
     values = read_toml(path)
     with located(path):
         require_known("key", values, KEYS)
-        if len(given := [key for key in TIMING_KEYS if key in values]) > 1:
+        given = [key for key in TIMING_KEYS if key in values]
+        if len(given) > 1:
             raise InputError(f"{' and '.join(given)} each give the timing. Keep one.")
-        if "checkpoint_bytes" in values and given != ["latency_ms"]:
+        if "checkpoint_bytes" in values and not any(key in values for key in MEASURED_KEYS):
             raise InputError("checkpoint_bytes goes with latency_ms; layers give their own. Drop it.")
         named = {
             key: inside(path.parent, _text(values, key), repository)
@@ -43,6 +54,8 @@ def read_npu_toml(
     model = model or (read_topology(named["topology"], name) if "topology" in named else otherwise())
     if model is None:
         raise InputError(f"{path}: give the model's timing with one of {', '.join(TIMING_KEYS)}.")
+    with located(path):
+        model = with_spread(model, values)
     if "lengths" not in named:
         return model
     if model.lengths is None:
@@ -59,10 +72,11 @@ def read_npu_toml(
 
 
 def _timed_model(values: dict[str, Any], name: str) -> Model | None:
-    if "latency_ms" in values:
-        return Model(name, fixed_latency(values["latency_ms"], values.get("checkpoint_bytes", 0)))
+    if any(key in values for key in MEASURED_KEYS):
+        return measured_model(name, values)
     if "like" in values:
-        require_known("built-in model", [like := _text(values, "like").lower()], builtin_models())
+        like = _text(values, "like").lower()
+        require_known("built-in model", [like], builtin_models())
         return replace(builtin_models()[like], name=name)
     if "layers" not in values:
         return None
@@ -87,14 +101,3 @@ def _text(values: dict[str, Any], key: str) -> str:
     if not isinstance(values[key], str):
         raise InputError(f"{key} must be text in quotation marks, not {values[key]!r}.")
     return str(values[key]).strip()
-
-
-def fixed_latency(latency_ms: Any, checkpoint_bytes: Any = 0) -> FixedLatency:
-    require_number("checkpoint_bytes", checkpoint_bytes, 0, 10**13, whole=True)
-    by_batch = latency_ms if isinstance(latency_ms, dict) else {"1": latency_ms}
-    if not by_batch or not all(size.isdecimal() and len(size) < 9 and int(size) for size in by_batch):
-        raise InputError("latency_ms by batch size needs sizes from 1, such as { 1 = 4.0, 8 = 11.5 }.")
-    for value in by_batch.values():
-        require_number("latency_ms", value, 1e-6, MAX_LATENCY_MS)
-    points = {int(size): float(value) for size, value in by_batch.items()}
-    return FixedLatency(tuple(sorted(points.items())), checkpoint_bytes)

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from npu_sim.errors import InputError, require_known, require_number
 from npu_sim.files.text import inside, located, read_toml
+from npu_sim.importers.measured_toml import read_overhead_ms
 from npu_sim.importers.npu_toml import KEYS, TIMING_KEYS
 from npu_sim.models.lengths import MAX_LENGTH
 from npu_sim.models.model import DATATYPE_NAMES
@@ -39,6 +40,7 @@ class ServingSettings:
     responses: int | None = None
     inputs: dict[str, TensorSettings] = field(default_factory=dict)
     outputs: dict[str, TensorSettings] = field(default_factory=dict)
+    overhead_ms: float = 0.0
 
 
 def read_serving_settings(path: Path | None) -> ServingSettings:
@@ -55,11 +57,12 @@ def read_serving_settings(path: Path | None) -> ServingSettings:
             require_number("responses", values["responses"], 0, MAX_LENGTH, whole=True)
         return ServingSettings(
             path,
-            any(key in values for key in TIMING_KEYS),
+            any(key in values for key in (*TIMING_KEYS, "spread")),
             device == "host",
             values.get("responses"),
             _tensors(values, "inputs", path),
             _tensors(values, "outputs", path),
+            read_overhead_ms(values),
         )
 
 

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from itertools import pairwise
+from functools import cached_property
 from typing import Any
 
 from npu_sim.errors import InputError
 from npu_sim.models.layers import Stage
 from npu_sim.models.lengths import MAX_LENGTH, LengthProfile
+from npu_sim.models.measured import FixedLatency
 from npu_sim.models.serving import InstanceCounts, OutputValues, SequenceConfig
 
 DEFAULT_MAX_BATCH_SIZE = 256
@@ -55,24 +56,6 @@ class FixedStages:
 
     def __call__(self, _input_length: int, _output_length: int) -> tuple[Stage, ...]:
         return self.stages
-
-
-@dataclass(frozen=True)
-class FixedLatency:
-    """Timing from measurements: (batch size, latency) points in rising order of size."""
-
-    points_ms: tuple[tuple[int, float], ...]
-    checkpoint_bytes: int = 0
-
-    def latency_ms(self, batch: int) -> float:
-        """Linear between points, level before the first, and along the last rising slope after the last."""
-        if batch <= self.points_ms[0][0] or len(self.points_ms) == 1:
-            return self.points_ms[0][1]
-        for (small, small_ms), (large, large_ms) in pairwise(self.points_ms):
-            slope = (large_ms - small_ms) / (large - small)
-            if batch <= large:
-                return small_ms + slope * (batch - small)
-        return large_ms + max(slope, 0) * (batch - large)
 
 
 @dataclass(frozen=True)
@@ -154,11 +137,18 @@ class Model:
     refusal_affects_readiness: bool = False  # whether Triton would then also report that it is not ready
     has_version_folder: bool = False
     tensor_advice: str = ""  # if its tensors were not declared: where they come from, and how to declare them
+    spread: tuple[float, ...] = ()  # evenly spaced quantiles of a measured time over its mean
+    overhead_ms: float = 0.0  # added to each request from a client, after its execution
 
     @property
     def steps(self) -> tuple[Step, ...]:
         """An ensemble's steps; none for any other model."""
         return self.timing.steps if isinstance(self.timing, Ensemble) else ()
+
+    @cached_property
+    def has_spread(self) -> bool:
+        """Whether its time, or that of one of its steps, varies from one execution to the next."""
+        return bool(self.spread) or any(step.model.has_spread for step in self.steps)
 
     @property
     def needs_sequence(self) -> bool:

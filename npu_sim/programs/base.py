@@ -10,11 +10,12 @@ from weakref import WeakKeyDictionary
 from npu_sim.models.model import Model
 from npu_sim.requests.job import Job, Status
 from npu_sim.requests.priorities import PRIORITY_LEVELS, settle_priority
-from npu_sim.scheduling.agenda import STEP, Agenda, Timer
+from npu_sim.scheduling.agenda import COMPLETION, STEP, Agenda, Timer
 from npu_sim.scheduling.pool import Workers
 from npu_sim.scheduling.settings import Settings
 from npu_sim.scheduling.task import Task
 from npu_sim.timing.costs import Costs
+from npu_sim.timing.spread import step_draw
 from npu_sim.timing.work import Work
 
 
@@ -72,6 +73,9 @@ class Dispatcher:
         self.task_count = 0
         self.unfinished: dict[Task, Job] = {}  # requests and steps, each by its own task
         self.ended: list[Job] = []  # requests that the engine has yet to hand back
+        self._overheads: dict[
+            Job, Timer
+        ] = {}  # of requests that are done, and whose replies are on their way
         self._program_kinds = programs
         self._programs: WeakKeyDictionary[Model, Program] = WeakKeyDictionary()
         self._level_weights: dict[int, tuple[float, ...]] = {}
@@ -110,15 +114,21 @@ class Dispatcher:
 
     def cancel(self, job: Job, now: int) -> None:
         """End a request or a step as cancelled, unless it has ended."""
-        if job.status == "pending":
+        if job in self._overheads:
+            self.agenda.clear(self._overheads.pop(job))
+            self._close(job, "cancelled", now, "Request was cancelled")
+        elif job.status == "pending":
             self.program(job.work.model).cancel(job, now)
 
-    def start_step(self, job: Job, work: Work, now: int, name: str = "", shape_key: Hashable = None) -> Job:
+    def start_step(
+        self, job: Job, work: Work, now: int, name: str = "", shape_key: Hashable = None, run: int = 1
+    ) -> Job:
         """Start `work` as a step of a request, with its priority, deadline, time-out and sequence."""
         left_cycles = job.arrival_cycle + job.target_cycles(self.config.sla_factor) - now
         step = self.new_job(job.id, work, now, job.asked_priority, max(left_cycles, 1))
         step.parent, step.step_name, step.shape_key = job, name, shape_key
         step.timeout_cycles, step.sequence = job.timeout_cycles, job.sequence
+        step.time_draw = step_draw(job.time_draw, name, run)
         job.steps.append(step)
         self.submit(step, now)
         return step
@@ -133,7 +143,20 @@ class Dispatcher:
             self._on_response(job)
 
     def end(self, job: Job, status: Status, now: int, reason: str = "") -> None:
-        """A request or a step has ended."""
+        """A request or a step has ended. A successful request is handed back after its model's overhead."""
+        overhead_ms = job.work.model.overhead_ms
+        if not overhead_ms or status != "ok" or job.parent is not None:
+            self._close(job, status, now, reason)
+            return
+        job.done_cycle = min(job.done_cycle, now)
+        self._overheads[job] = Timer(COMPLETION, partial(self._overhead_passed, job))
+        self.agenda.set(self._overheads[job], now + self.config.hardware.ms_to_cycles(overhead_ms))
+
+    def _overhead_passed(self, job: Job, now: int) -> None:
+        del self._overheads[job]
+        self._close(job, "ok", now, "")
+
+    def _close(self, job: Job, status: Status, now: int, reason: str) -> None:
         job.status, job.finish_cycle, job.reason = status, now, reason
         del self.unfinished[job.task]
         parent, job.parent = job.parent, None

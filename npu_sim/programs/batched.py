@@ -20,6 +20,7 @@ from npu_sim.scheduling.station import Station
 from npu_sim.scheduling.task import Task
 from npu_sim.scheduling.task_heap import TaskHeap
 from npu_sim.timing.costs import Costs
+from npu_sim.timing.spread import drawn_work
 
 
 class BatchedProgram(QueuedProgram):
@@ -220,7 +221,7 @@ def batch_of(members: list[Job], costs: Costs, owner: Owner) -> Execution:
         work.predicted_cycles,
         sla_cycles,
     )
-    return Execution(task, work, urgent.priority_name, owner)
+    return Execution(task, drawn_work(work, oldest.time_draw), urgent.priority_name, owner)
 
 
 def _shape(job: Job) -> Hashable:

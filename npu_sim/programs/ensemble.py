@@ -73,7 +73,9 @@ class EnsembleProgram(Program):
                     self._fail(job, "error", now, planned.fault)
                     return
                 progress.started[place] += 1
-                step = self.dispatcher.start_step(job, planned.work, now, planned.name, planned.shape_key)
+                step = self.dispatcher.start_step(
+                    job, planned.work, now, planned.name, planned.shape_key, progress.started[place]
+                )
                 progress.active[step] = place
         if job.work.model.decoupled:
             while job.responses_sent < progress.ready_sets(progress.pipeline.sources):

@@ -5,6 +5,7 @@ from npu_sim.programs.queued import ModelQueue, OnEnd, QueuedProgram
 from npu_sim.requests.job import Job
 from npu_sim.scheduling.execution import Execution
 from npu_sim.scheduling.station import Station
+from npu_sim.timing.spread import drawn_work
 
 
 class SingleProgram(QueuedProgram):
@@ -16,7 +17,7 @@ class SingleProgram(QueuedProgram):
 
 class _SingleQueue(ModelQueue):
     def _enqueue(self, job: Job, now: int) -> None:
-        job.execution = Execution(job.task, job.work, job.priority_name, self)
+        job.execution = Execution(job.task, drawn_work(job.work, job.time_draw), job.priority_name, self)
         self._members[job.execution] = [job]
         self._station.offer(job.execution, now)
 

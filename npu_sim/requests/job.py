@@ -44,6 +44,7 @@ class Job:
         "steps",
         "tag",
         "task",
+        "time_draw",
         "timeout_cycles",
         "work",
     )
@@ -58,6 +59,7 @@ class Job:
         self.priority_name = priority_name
         self.sla_ns = 0  # its own target as it was given, before rounding to cycles
         self.timeout_cycles = 0
+        self.time_draw = 0
         self.shape_key: Hashable = None
         self.tag: Any = None
         self.sequence = NO_SEQUENCE

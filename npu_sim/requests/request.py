@@ -37,6 +37,7 @@ class Request(NamedTuple):
     outputs: Collection[str] | None = (
         None  # an ensemble skips the steps that feed none of these; by default all
     )
+    time_draw: int = 0  # from 1 to 2**31, it picks the quantile of its model's spread; by default drawn
 
 
 def check_request(request: Request) -> None:

@@ -4,9 +4,11 @@ from collections.abc import Iterator
 from typing import Final, NamedTuple
 
 from npu_sim.hardware import Hardware
+from npu_sim.models.measured import FixedLatency
 from npu_sim.requests.job import Job
 from npu_sim.requests.pauses import Pause, format_pauses
 from npu_sim.scheduling.task import NEVER
+from npu_sim.timing.work import Work
 
 NO_VALUE: Final = -1
 
@@ -40,7 +42,7 @@ class Result(NamedTuple):
     compute_ns: int = NO_VALUE  # the execution's isolated time; for an ensemble, the sum over its steps
     leads_batch: bool = False  # true for one successful request of each execution
     instance: int = NO_VALUE  # of its model's own; `npu` is then NO_VALUE if that is on the host
-    held_ns: int = 0  # from the execution's end to the reply, which waited for earlier ones
+    held_ns: int = 0  # from the execution's end to the reply, for earlier replies or the model's overhead
 
     # For a decoupled model. Any other has one response, at its end.
     responses: int = NO_VALUE
@@ -48,6 +50,9 @@ class Result(NamedTuple):
 
     # For an ensemble: the steps that had ended by its end, in the order that they started. Nested ones are flat.
     steps: "tuple[StepResult, ...]" = ()
+
+    # What ran larger than anything measured, such as "'detect' at batches above 8". Several are joined by "; ".
+    beyond_measured: str = ""
 
 
 class StepResult(NamedTuple):
@@ -63,13 +68,14 @@ def result_of(job: Job, hardware: Hardware) -> Result:
     to_ns, work, arrival_cycle = hardware.cycles_to_ns, job.work, job.arrival_cycle
     ended, succeeded = job.finish_cycle != NEVER, job.status == "ok"
     elapsed_ns = to_ns(job.finish_cycle - arrival_cycle) if ended else NO_VALUE
-    isolated_ns = to_ns(work.isolated_cycles)
+    ran = work if job.execution is None else job.execution.work
+    isolated_ns = to_ns(work.isolated_cycles) if job.step_name else work.idle_latency_ns(hardware)
     steps = tuple(_steps(job, job, "", hardware)) if job.steps else ()
     if steps:
         compute_ns = sum(step.result.compute_ns for step in steps)
         preemptions = sum(max(step.result.preemptions, 0) for step in steps)
     else:
-        compute_ns = isolated_ns if job.batch is None else to_ns(job.batch.work.isolated_cycles)
+        compute_ns = to_ns(ran.isolated_cycles)
         preemptions = job.preemptions
     if work.model.decoupled:
         responses = job.responses_sent
@@ -103,7 +109,16 @@ def result_of(job: Job, hardware: Hardware) -> Result:
         responses=responses,
         first_response_ns=first_response_ns,
         steps=steps,
+        beyond_measured=_beyond_measured(ran, steps) if succeeded else "",
     )
+
+
+def _beyond_measured(work: Work, steps: tuple[StepResult, ...]) -> str:
+    timing = work.model.timing
+    if isinstance(timing, FixedLatency):
+        way = timing.beyond(work.batch, work.input_length)
+        return way and f"'{work.model.name}' at {way}"
+    return "; ".join(sorted({step.result.beyond_measured for step in steps} - {""})) if steps else ""
 
 
 def _steps(request: Job, job: Job, prefix: str, hardware: Hardware) -> Iterator[StepResult]:

@@ -27,7 +27,7 @@ def quote(works: Iterable[Work], config: Settings) -> Quote:
             name, workers = pool_size(part.model, config)
             quoted["pools"][name] = (workers.per_npu, workers.on_host)
             by_pool[name] = by_pool.get(name, 0) + runs * to_ns(part.isolated_cycles)
-        quoted["isolated_ns"].append(to_ns(work.isolated_cycles))
+        quoted["isolated_ns"].append(work.idle_latency_ns(config.hardware))
         quoted["predicted_ns"].append(to_ns(work.predicted_cycles))
         quoted["work_ns"].append(by_pool)
     return quoted

@@ -1,4 +1,4 @@
-"""Prices requests: the executor's true time beside the predictor's estimate."""
+"""Times requests: the executor's true time beside the predictor's estimate."""
 
 from collections.abc import Collection
 from functools import lru_cache
@@ -7,7 +7,8 @@ from npu_sim.errors import InputError
 from npu_sim.hardware import Hardware
 from npu_sim.models.layers import Layer
 from npu_sim.models.lengths import MAX_LENGTH
-from npu_sim.models.model import Ensemble, FixedLatency, Model
+from npu_sim.models.measured import FixedLatency
+from npu_sim.models.model import Ensemble, Model
 from npu_sim.models.shapes import Shape, Shapes, default_shapes
 from npu_sim.timing.executor import Executor
 from npu_sim.timing.pipelines import PipelinePlanner
@@ -19,13 +20,13 @@ MAX_REQUEST_S = 10**6
 
 
 class Costs:
-    """Prices for one NPU and one predictor, remembered in bounded caches."""
+    """Times for one NPU and one predictor, remembered in bounded caches."""
 
     def __init__(self, hardware: Hardware, predictor: str = "analytical") -> None:
         self.hardware = hardware
         self.executor = Executor(hardware)
         self._predictor = predictor
-        self._work = lru_cache(maxsize=1 << 17)(self._price)
+        self._work = lru_cache(maxsize=1 << 17)(self._time)
         self._ensemble_work = lru_cache(maxsize=1 << 13)(self._plan_ensemble)
         self._predicted_step = lru_cache(maxsize=1 << 15)(self._predict_step)
 
@@ -64,7 +65,7 @@ class Costs:
         self._predicted_step.cache_clear()
         self.executor.forget()
 
-    def _price(self, model: Model, batch: int, input_length: int, output_length: int) -> Work:
+    def _time(self, model: Model, batch: int, input_length: int, output_length: int) -> Work:
         _check_shape(model, batch, input_length, output_length)
         expected_length, asked_length = 0, output_length
         if model.lengths is not None:
@@ -76,12 +77,11 @@ class Costs:
             outputs = frozenset(spec.name for spec in model.outputs)
             return self._plan_ensemble(model, shapes, outputs, batch, input_length, output_length)
         responses = _responses(model, asked_length, output_length)
-        timed_length = (
-            output_length if expected_length else 0
-        )  # a count of responses does not change the time
+        # A count of responses does not change the time.
+        timed_length = output_length if expected_length else 0
         plan: Plan
         if isinstance(model.timing, FixedLatency):
-            cycles = max(1, self.hardware.ms_to_cycles(model.timing.latency_ms(batch)))
+            cycles = max(1, self.hardware.ms_to_cycles(model.timing.latency_ms(batch, input_length)))
             plan, predicted = FixedPlan(cycles, model.timing.checkpoint_bytes), cycles
         else:
             stages = model.timing.stages(input_length, timed_length)

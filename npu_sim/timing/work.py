@@ -6,6 +6,7 @@ from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from npu_sim.hardware import Hardware
 from npu_sim.models.model import Model
 from npu_sim.models.shapes import Shapes
 from npu_sim.timing.plan import Plan
@@ -27,6 +28,10 @@ class Work:
     predicted_cycles: int
     responses: int = 1  # other than 1 only for a decoupled model
     pipeline: Pipeline | None = None
+
+    def idle_latency_ns(self, hardware: Hardware) -> int:
+        """What a client waits with no other traffic, at the mean time: the execution, then the model's overhead."""
+        return hardware.cycles_to_ns(self.isolated_cycles + hardware.ms_to_cycles(self.model.overhead_ms))
 
     def executions(self) -> Iterator[tuple[Work, int]]:
         """The work that really runs for it, each with how many times: itself, or an ensemble's steps."""

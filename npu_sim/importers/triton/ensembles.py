@@ -61,7 +61,9 @@ def linked_ensemble(
         _check_size(config.name, steps)
         own = _ensemble(folder, config, steps)
     own = with_output_values(own, serving)
-    own = replace(own, triton_config=schema.completed_json(config), notes=tuple(notes))
+    own = replace(
+        own, triton_config=schema.completed_json(config), notes=tuple(notes), overhead_ms=serving.overhead_ms
+    )
 
     refused_steps = [step.model for step in steps if step.model.triton_refusal]
     triton_steps = tuple(replace(step, model=step.model.as_triton or step.model) for step in steps)

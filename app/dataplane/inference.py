@@ -73,6 +73,8 @@ class Inference(NamedTuple):
             parameters["instance"] = result.instance
         if result.held_ns > 0:
             parameters["held_ns"] = result.held_ns
+        if result.beyond_measured:
+            parameters["beyond_measured"] = result.beyond_measured
         if self.model.decoupled:
             parameters["responses"] = result.responses
             parameters["first_response_ns"] = result.first_response_ns

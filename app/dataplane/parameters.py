@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from npu_sim import SequenceMark
-from npu_sim.parts import PRIORITY_LEVELS
+from npu_sim.parts import DRAW_COUNT, PRIORITY_LEVELS
 
 from ..errors import BadRequestError, UnsupportedError
 from ..limits import MAX_SEQUENCE_ID_LENGTH
@@ -25,6 +25,7 @@ class Parameters(NamedTuple):
     report_steps: bool = False
     collect_responses: bool = False  # a decoupled model answers once, at its end
     empty_final_response: bool = False
+    time_draw: int = 0
 
 
 def read_parameters(given: Mapping[str, Any]) -> Parameters:
@@ -39,6 +40,9 @@ def read_parameters(given: Mapping[str, Any]) -> Parameters:
     name = given.get("priority_name", "")
     if name not in ("", *PRIORITY_LEVELS):
         raise BadRequestError("parameter 'priority_name' must be high, medium or low")
+    time_draw = whole_number(given, "time_draw")
+    if time_draw > DRAW_COUNT:
+        raise BadRequestError(f"parameter 'time_draw' must be at most {DRAW_COUNT}; leave it out to draw one")
     return Parameters(
         whole_number(given, "priority"),
         whole_number(given, "timeout"),
@@ -49,6 +53,7 @@ def read_parameters(given: Mapping[str, Any]) -> Parameters:
         _flag(given, "report_steps"),
         _flag(given, "collect_responses"),
         given.get(_EMPTY_FINAL_KEY) is True,
+        time_draw,
     )
 
 

@@ -257,4 +257,5 @@ def _engine_request(model: Model, request: InferRequest, batch: int, input_lengt
         sequence=parameters.sequence,
         shapes=request.shapes(),
         outputs=[output.name for output in request.outputs],
+        time_draw=parameters.time_draw,
     )

@@ -17,7 +17,7 @@ from .codec import Signature, parse_json
 
 _ADVICE = "Send a JSON object with a key for each input"
 # As in Triton, `priority`, `timeout` and `sequence_id` are passed over here like any other key.
-_OUR_PARAMETERS = ("priority_name", "sla_us", "output_length", "report_steps")
+_OUR_PARAMETERS = ("priority_name", "sla_us", "output_length", "report_steps", "time_draw")
 
 
 def decode_generate(model: Signature, body: Body) -> InferRequest:

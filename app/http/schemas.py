@@ -9,7 +9,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, Field
 
-from npu_sim.parts import MAX_NPUS
+from npu_sim.parts import DRAW_COUNT, MAX_NPUS
 
 from ..limits import MAX_ID_LENGTH, MAX_QUOTE_SHAPES, MAX_RANK, MAX_SEQUENCE_ID_LENGTH
 
@@ -110,6 +110,9 @@ class RequestParameters(BaseModel):
     timeout: Count = Field(0, description="Longest wait to start, in virtual microseconds.")
     sla_us: Count = Field(0, description="Latency target; 0 means SLA factor x isolated time.")
     output_length: Count = Field(0, description="Hidden from the scheduler; 0 draws one.")
+    time_draw: int = Field(
+        0, ge=0, le=DRAW_COUNT, description="Picks the quantile of its model's spread; 0 draws one."
+    )
     sequence_id: Count | Annotated[str, Field(max_length=MAX_SEQUENCE_ID_LENGTH)] = Field(
         0, description="The sequence that it belongs to. A model without sequences ignores all three."
     )
@@ -144,7 +147,12 @@ class ReplyParameters(BaseModel):
     pauses: str = Field("", description="When it was off the NPU; only if it was preempted.")
     batch_size: int = Field(0, description="Of the whole batch; only if it went through the batcher.")
     instance: int = Field(0, description="Only if it ran on one of its model's own instances.")
-    held_ns: int = Field(0, description="How long it was held for earlier replies; only if it was.")
+    held_ns: int = Field(
+        0, description="Its model's overhead, and any wait for earlier replies; only if not 0."
+    )
+    beyond_measured: str = Field(
+        "", description="What ran larger than anything measured; only if something did."
+    )
     responses: int = Field(0, description="Only for a decoupled model, as is the next.")
     first_response_ns: int = Field(0, description="From arrival to the first response; -1 if there was none.")
     sequence_id: int | str = Field(0, description="The request's; only for an ensemble, as are the next two.")
@@ -184,6 +192,7 @@ class NpuModel(BaseModel):
     needs_sequence: bool = Field(description="Whether a request must have a `sequence_id`.")
     stateful: bool = Field(description="Whether it keeps sequences, whose requests have a batch of 1.")
     decoupled: bool
+    has_spread: bool = Field(description="Whether its time, or a step's, depends on a request's `time_draw`.")
 
 
 class QuoteRequest(BaseModel, strict=True):

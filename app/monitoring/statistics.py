@@ -1,7 +1,8 @@
 """The counters behind Triton's statistics, the SLA figures and the metrics.
 
-Durations are what a client's wall clock would see. A request's compute time is the isolated time of the
-execution that served it, and the rest of its latency is queue time, unless its reply was held to keep its order.
+Durations are what a client's wall clock would see. A request's compute time is the time that the execution
+that served it takes alone, as drawn from any spread. The rest of its latency is queue time, but for its model's
+overhead and any time for which its reply was held to keep its order.
 """
 
 import time

@@ -43,6 +43,7 @@ def _request(row: Arrival, model: Model) -> Request:
         timeout_ns=1000 * _whole_us(row.timeout_ms),
         tag=row.id,
         sequence=SequenceMark(row.sequence_id, row.sequence_start, row.sequence_end),
+        time_draw=row.time_draw,
     )
 
 

@@ -161,6 +161,8 @@ class VirtualRun:
             sent["first_response_ns"] = result.first_response_ns if result.responses else None
         if result.steps:
             sent["steps"] = format_steps(result.steps)
+        if result.beyond_measured:
+            sent["beyond_measured"] = result.beyond_measured
         return sent
 
 

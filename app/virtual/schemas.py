@@ -4,6 +4,8 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, Field
 
+from npu_sim.parts import DRAW_COUNT
+
 from .limits import MAX_CHUNK_ROWS
 
 _MAX_TIME_NS = 2**63 - 1
@@ -56,6 +58,9 @@ class Arrival(BaseModel, strict=True, extra="forbid", allow_inf_nan=False):
     )
     sequence_start: bool = False
     sequence_end: bool = False
+    time_draw: int = Field(
+        0, ge=0, le=DRAW_COUNT, description="Picks the quantile of its model's spread; 0 draws one."
+    )
 
 
 class Chunk(BaseModel, strict=True, extra="forbid"):
@@ -88,10 +93,11 @@ class Result(BaseModel):
     predicted_ns: int
     reason: str | None = Field(None, description="What was wrong, if its status is error.")
     instance: int | None = Field(None, description="Which of its model's own instances ran it.")
-    held_ns: int | None = Field(None, description="How long its reply waited for earlier ones.")
+    held_ns: int | None = Field(None, description="Its model's overhead, and any wait for earlier replies.")
     responses: int | None = Field(None, description="For a decoupled model, as is the next.")
     first_response_ns: int | None = None
     steps: str | None = Field(None, description="An ensemble's steps, as the text of a JSON list.")
+    beyond_measured: str | None = Field(None, description="What ran larger than anything measured.")
 
 
 class ChunkReply(BaseModel):

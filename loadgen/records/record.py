@@ -1,5 +1,6 @@
 """The record of a run: a trace, and what happened to each of its requests."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
@@ -8,6 +9,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from loadgen.records.beyond import count_beyond
 from loadgen.records.statuses import STATUS_CODES
 from loadgen.records.steps import Steps
 from loadgen.traces.trace import Integers, Texts, Trace, texts
@@ -38,6 +40,7 @@ class RunRecord:
     partial: bool = False
     warnings: list[str] = field(default_factory=list)
     steps: Steps = field(default_factory=Steps)
+    beyond_measured: Counter[str] = field(default_factory=Counter)  # requests by way; saved as a warning
 
     @classmethod
     def unsent(cls, workload: Workload, config: dict[str, Any], more_columns: Sequence[str] = ()) -> Self:
@@ -68,6 +71,7 @@ class RunRecord:
         self._record_optional(chosen, fields)
         if any(fields["steps"]):
             self.steps.record(rows, outcomes)
+        self.beyond_measured += count_beyond(fields["beyond_measured"])
         # Last, so that an interruption leaves no success without its latency.
         self.columns["status"][chosen] = [STATUS_CODES[status] for status in fields["status"]]
 

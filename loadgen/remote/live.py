@@ -10,6 +10,7 @@ import aiohttp
 import httpx
 import numpy as np
 
+from loadgen.records.beyond import beyond_warnings
 from loadgen.records.fingerprint import fingerprint
 from loadgen.records.record import LIVE_COLUMNS, lag_p99_ms
 from loadgen.records.statuses import Errors
@@ -87,7 +88,7 @@ class LiveReplay:
         if cause:
             run.partial = True
             run.warnings.append(cause)
-        run.warnings += self._errors.warnings()
+        run.warnings += self._errors.warnings() + beyond_warnings(run.beyond_measured)
         if self._steps_omitted:
             run.warnings.append(
                 f"{self._steps_omitted:,} steps did not fit in their replies, and are left out. "
@@ -146,6 +147,8 @@ class LiveReplay:
                 parameters["priority_name"] = priority
             if shape.output_length:
                 parameters["output_length"] = shape.output_length
+            if trace.has_time_draws and trace.time_draws[row]:
+                parameters["time_draw"] = int(trace.time_draws[row])
             sla_us = int(trace.sla_us[row])
             if sla_us:
                 parameters["sla_us"] = sla_us

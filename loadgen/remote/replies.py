@@ -29,4 +29,5 @@ def result_from(said: dict[str, Any]) -> Result:
         responses=said.get("responses", 1),
         first_response_ns=said.get("first_response_ns", said["latency_ns"]),
         steps=parse_steps(said["steps"]) if "steps" in said else (),
+        beyond_measured=said.get("beyond_measured", ""),
     )

@@ -138,7 +138,9 @@ class SimulatedModels:
         """A model's limits, as the server describes them."""
         model = self._describe(name)
         lengths = LengthProfile.from_json(model["lengths"]) if model["lengths"] else None
-        kinds = {key: bool(model.get(key)) for key in ("needs_sequence", "stateful", "decoupled")}
+        kinds = {
+            key: bool(model.get(key)) for key in ("needs_sequence", "stateful", "decoupled", "has_spread")
+        }
         max_batch = 1 if kinds["stateful"] else max(model["max_batch_size"], 1)
         return ModelFacts(max_batch, lengths, model["max_input_length"], *priority_levels(model), **kinds)
 

@@ -12,6 +12,7 @@ from typing import Any
 import httpx
 import orjson
 
+from loadgen.records.beyond import beyond_warnings
 from loadgen.records.statuses import STATUSES, Errors
 from loadgen.remote.server import Server, error_text, says_stopping
 from loadgen.runs.run import Run
@@ -28,7 +29,7 @@ RETRY_WAITS_S = (0.02, 0.05, 0.1, 0.2, 0.4, 0.8, 1.5, 1.5, 1.5, 2, 2)
 _PASSING_STATUSES = (408, 429, 502, 503, 504)
 _RESULT_KEYS = (
     *("status", "npu", "latency_ns", "queue_ns", "preemptions", "pauses", "isolated_ns", "predicted_ns"),
-    *("reason", "instance", "held_ns", "responses", "first_response_ns"),
+    *("reason", "instance", "held_ns", "responses", "first_response_ns", "beyond_measured"),
 )
 _RUNS = "/v2/npu/runs"
 _DELETE_TRIES, _DELETE_TIMEOUT_S = 3, 1
@@ -54,7 +55,7 @@ def replay_virtual(server: Server, workload: Workload, config: dict[str, Any], p
     except KeyboardInterrupt:
         raise Interrupted(run) from None
     finally:
-        run.warnings += errors.warnings()
+        run.warnings += errors.warnings() + beyond_warnings(run.beyond_measured)
         _delete(server, f"{_RUNS}/{name}")
     return run
 
@@ -89,6 +90,8 @@ def _requests(run: Run, sequences: Sequences, rows: range) -> list[dict[str, Any
     columns["model"] = [trace.model_names[code] for code in trace.model[chosen].tolist()]
     columns["sla_ms"] = (trace.sla_us[chosen] / 1e3).tolist()
     columns["timeout_ms"] = (trace.timeout_us[chosen] / 1e3).tolist()
+    if trace.has_time_draws:
+        columns["time_draw"] = trace.time_draws[chosen].tolist()
     if trace.has_sequences:
         marks = zip(*map(sequences.mark, rows), strict=True)
         columns |= zip(("sequence_id", "sequence_start", "sequence_end"), marks, strict=True)

@@ -62,6 +62,12 @@ class Waiting:
             own.append(parts[-1].task == activity.leader[task])
             self._length_ns += done_ns - start_ns
             self._held_ns += end_ns - done_ns
+        if path[-1] >= tasks.requests:
+            row = int(tasks.row[path[-1]])  # an ensemble has an overhead of its own, after its last step
+            done_ns, end_ns = (
+                int(tasks.arrival_ns[row] + each[row]) for each in (tasks.done_ns, tasks.latency_ns)
+            )
+            self._held_ns += max(min(end_ns, until_ns) - done_ns, 0)
         self._during = Spans._make(map(np.concatenate, zip(*parts, strict=True)))
         self._own = np.concatenate(own)
         self._lengths_ns = self._during.end_ns - self._during.start_ns
@@ -82,7 +88,7 @@ class Waiting:
         causes += [
             Cause("saving and restoring contexts", "save", 0, int(lengths_ns[switching & real].sum()) / 1e6),
             Cause("its own work, lost to a kill", "killed", 0, int(lost_ns) / 1e6),
-            Cause("earlier replies, to keep their order", "waiting", 0, self._held_ns / 1e6),
+            Cause("its overhead, or earlier replies that had to go first", "waiting", 0, self._held_ns / 1e6),
         ]
         idle_ns = self._length_ns - int(lengths_ns.sum())
         if idle_ns > activity.rounding_ns * (len(lengths_ns) + 1):

@@ -78,7 +78,7 @@ def load_curves(activity: Activity) -> tuple[Curve, Curve]:
     pool = pools[0]["model"]
     with_own = {each["model"] for each in pools}
     in_pool = np.array([name == pool if pool else name not in with_own for name in tasks.model_names])
-    work_ns = np.where(in_pool[tasks.model] & ~tasks.has_steps, tasks.isolated_ns, 0.0)
+    work_ns = np.where(in_pool[tasks.model] & ~tasks.has_steps, _work_ns(activity), 0.0)
     offered_ns, _ = np.histogram(tasks.arrival_ns, edges_ns, weights=work_ns)
     busy_until_ns = np.zeros(count + 1)
     for spans in activity.spans_in_parts():
@@ -90,6 +90,18 @@ def load_curves(activity: Activity) -> tuple[Curve, Curve]:
         Curve(edges_ns / 1e9, np.r_[each, each[-1]] * scale) for each in (offered_ns, np.diff(busy_until_ns))
     )
     return offered, busy
+
+
+def _work_ns(activity: Activity) -> Integers:
+    """Each task's isolated time, less its model's overhead, which is the least that any of its replies was held."""
+    run, tasks = activity.run, activity.tasks
+    if "held_ns" not in run.columns:
+        return tasks.isolated_ns
+    work_ns, held_ns, ok = tasks.isolated_ns.copy(), run.columns["held_ns"].clip(0), run.has_status("ok")
+    for code in np.unique(run.trace.model[ok]).tolist():
+        rows = run.trace.model == code
+        work_ns[: tasks.requests][rows] -= held_ns[rows & ok].min()
+    return work_ns.clip(0)
 
 
 def _busy_until_ns(own: Spans, times_ns: Floats) -> Floats:

@@ -3,6 +3,7 @@
 import gc
 from collections.abc import Callable, Iterator, Mapping
 
+from loadgen.records.beyond import beyond_warnings
 from loadgen.records.statuses import Errors
 from loadgen.runs.run import Run
 from loadgen.signals import interruptible
@@ -81,7 +82,7 @@ def simulate_workload(
     except KeyboardInterrupt:
         raise Interrupted(run) from None
     finally:
-        run.warnings += errors.warnings()
+        run.warnings += errors.warnings() + beyond_warnings(run.beyond_measured)
     if len(trace) > _MANY_ROWS:
         # Free the cached timings: the report of so long a run needs the memory, and they are quick to redo.
         engine.forget_timings()
@@ -97,7 +98,7 @@ def _used_models(trace: Trace, config: SimConfig, models: Mapping[str, Model]) -
 
 
 def _requests(trace: Trace, used: list[Model]) -> Iterator[Request]:
-    return map(
+    requests = map(
         Request,
         [used[code] for code in trace.model.tolist()],
         trace.arrival_ns.tolist(),
@@ -108,3 +109,7 @@ def _requests(trace: Trace, used: list[Model]) -> Iterator[Request]:
         [1000 * time_us for time_us in trace.sla_us.tolist()],
         [1000 * time_us for time_us in trace.timeout_us.tolist()],
     )
+    if not trace.has_time_draws:
+        return requests
+    pairs = zip(requests, trace.time_draws.tolist(), strict=True)
+    return (request._replace(time_draw=draw) for request, draw in pairs)

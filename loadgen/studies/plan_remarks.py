@@ -1,5 +1,6 @@
 """What a plan says beside its answers: its warnings, and its notes."""
 
+from loadgen.records.beyond import beyond_warnings
 from loadgen.records.verdict import parse_requirement
 from loadgen.studies.arguments import TRITON_NOTE, load_reference
 from loadgen.studies.plan_search import Answer, Question
@@ -24,6 +25,12 @@ def rule_warnings(question: Question) -> list[str]:
         for text in question.requirements
         if parse_requirement(text).asks_for_worse
     ]
+
+
+def measurement_warnings(question: Question, answer: Answer) -> list[str]:
+    """A warning if a scheduler's answer, or its last try if it has none, went beyond what was measured."""
+    counts = answer.beyond_measured.get(answer.step or question.last_step, {})
+    return [f"{answer.name}: {text}" for text in beyond_warnings(counts)]
 
 
 def answer_warnings(question: Question, answer: Answer) -> list[str]:

@@ -15,7 +15,7 @@ from loadgen.records.tables import figure, text_table
 from loadgen.records.verdict import parse_requirement, show
 from loadgen.runs.folder import write_summary
 from loadgen.runs.run import Run
-from loadgen.studies.plan_remarks import answer_warnings, plan_notes, rule_warnings
+from loadgen.studies.plan_remarks import answer_warnings, measurement_warnings, plan_notes, rule_warnings
 from loadgen.studies.plan_search import Answer, Question, mean_interval
 from loadgen.traces.cells import guard
 from loadgen.traces.pools import busiest
@@ -86,6 +86,7 @@ class Plan:
             "warnings": [
                 *rule_warnings(question),
                 *(text for answer in self.answers for text in answer_warnings(question, answer)),
+                *(text for answer in self.answers for text in measurement_warnings(question, answer)),
             ],
             "notes": plan_notes(question),
             "schedulers": schedulers,

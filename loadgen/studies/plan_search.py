@@ -2,6 +2,7 @@
 
 import math
 import statistics
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
@@ -75,10 +76,11 @@ class Probe(NamedTuple):
     load: float | None
 
 
-def run_probe(probe: Probe) -> Verdict | None:
-    """Simulate a probe, and judge it."""
+def run_probe(probe: Probe) -> dict[str, Any]:
+    """Simulate a probe, and give its verdict and what went beyond the measurements."""
     workload = probe.workload.at_load(probe.load, probe.config.npus) if probe.load else probe.workload
-    return judge(simulate_workload(workload, probe.config, probe.models), probe.requirements)
+    run = simulate_workload(workload, probe.config, probe.models)
+    return {"verdict": judge(run, probe.requirements), "beyond_measured": dict(run.beyond_measured)}
 
 
 @dataclass
@@ -87,6 +89,7 @@ class Answer:
 
     config: SimConfig
     verdicts: list[dict[int, Verdict]] = field(default_factory=list)
+    beyond_measured: dict[int, dict[str, int]] = field(default_factory=dict)  # by step: the most of any seed
 
     @property
     def name(self) -> str:
@@ -143,7 +146,12 @@ def _out_of_reach_under(question: Question, config: SimConfig) -> list[str]:
     for drawn in question.workloads:
         workload = question.under(config, drawn, question.npus or question.max_npus)
         run, zeros = Run.unsent(workload, config.to_json()), np.zeros(len(workload.trace), np.int64)
-        run.columns |= {"status": zeros, "latency_ns": workload.isolated_ns}
+        trace, least_ns, luck = workload.trace, workload.isolated_ns, ""
+        if trace.has_time_draws:
+            factors = np.array([_least_factor(question.models[name]) for name in trace.model_names])
+            least_ns = np.maximum(least_ns * factors[trace.model], 1).astype(np.int64)
+            luck = " and each takes the least time of its spread"
+        run.columns |= {"status": zeros, "latency_ns": least_ns}
         if workload.streams:
             run.columns["first_response_ns"] = zeros  # only a simulation can tell how soon it comes
         verdict = judge(run, question.requirements)
@@ -155,9 +163,14 @@ def _out_of_reach_under(question: Question, config: SimConfig) -> list[str]:
                 reasons.setdefault(text, f"{text} has no data in this trace.")
             elif not result["passed"] and not waiting_can_help:
                 reasons.setdefault(
-                    text, f"No capacity can meet {text}: even if no request waits, it is {shown}."
+                    text, f"No capacity can meet {text}: even if no request waits{luck}, it is {shown}."
                 )
     return list(reasons.values())
+
+
+def _least_factor(model: Model) -> float:
+    """No request takes less than this share of its isolated time."""
+    return min([1.0, *model.spread[:1], *(_least_factor(step.model) for step in model.steps)])
 
 
 def search(question: Question, sweep: Sweep, progress: Callable[[int], object]) -> list[Answer]:
@@ -177,9 +190,10 @@ def search(question: Question, sweep: Sweep, progress: Callable[[int], object]) 
             )
             for answer, seed, step in wanted
         ]
-        for (answer, seed, step), verdict in zip(wanted, sweep.map(run_probe, probes, progress), strict=True):
-            assert verdict is not None
-            answer.verdicts[seed][step] = verdict
+        for (answer, seed, step), found in zip(wanted, sweep.map(run_probe, probes, progress), strict=True):
+            answer.verdicts[seed][step] = found["verdict"]
+            earlier = Counter(answer.beyond_measured.get(step))
+            answer.beyond_measured[step] = earlier | Counter(found["beyond_measured"])
 
 
 def mean_interval(values: Sequence[float]) -> tuple[float, float] | None:

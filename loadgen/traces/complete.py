@@ -17,11 +17,11 @@ from loadgen.traces.sequences import first_rows, with_own_sequences
 from loadgen.traces.sources import ModelFacts, ModelSource
 from loadgen.traces.trace import Integers, Trace, column_of, texts
 from npu_sim.errors import InputError, suggest
-from npu_sim.parts import PAPER_MODELS, PRIORITY_LEVELS, fill_lengths, random_stream
+from npu_sim.parts import PAPER_MODELS, PRIORITY_LEVELS, fill_lengths, random_stream, time_draw
 
 
 def complete(trace: Trace, source: ModelSource, options: TraceOptions) -> Trace:
-    """The same requests, each with its model, id, priority, batch and lengths."""
+    """The same requests, each with its model, id, priority, batch, lengths and any time draw."""
     count, mix, drawing = len(trace), options.mix, not trace.model_names
 
     def uniform(column: str) -> NDArray[np.float64]:
@@ -75,6 +75,7 @@ def complete(trace: Trace, source: ModelSource, options: TraceOptions) -> Trace:
             )
         needing_sequence[rows] = facts.needs_sequence
     trace = with_own_sequences(trace, needing_sequence)
+    trace = _with_time_draws(trace, source, options.seed)
 
     own = np.count_nonzero(trace.sla_us)
     if options.sla_ms and own:
@@ -104,6 +105,18 @@ def _with_drawn_priorities(
     return replace(
         trace, priority=np.where(given, trace.priority, priority), level=np.where(given, trace.level, level)
     )
+
+
+def _with_time_draws(trace: Trace, source: ModelSource, seed: int) -> Trace:
+    """Each row whose model has a spread gets a draw, unless it gives its own."""
+    varies = np.array([source.facts(name).has_spread for name in trace.model_names])[trace.model]
+    if not varies.any():
+        return trace
+    uniform = random_stream(seed, "time").random(len(trace))
+    drawn = np.where(varies, np.fromiter(map(time_draw, uniform.data), np.int64, len(trace)), 0)
+    if trace.has_time_draws:
+        drawn = np.where(trace.time_draws, trace.time_draws, drawn)
+    return replace(trace, time_draws=drawn)
 
 
 def _with_known_models(trace: Trace, source: ModelSource, drawing: bool) -> Trace:

@@ -17,7 +17,7 @@ from npu_sim.errors import InputError, suggest
 from npu_sim.files.numbers import to_decimal, to_whole
 from npu_sim.files.table import Chunk, Table, column_key
 from npu_sim.files.text import located
-from npu_sim.parts import MAX_LENGTH, builtin_models
+from npu_sim.parts import DRAW_COUNT, MAX_LENGTH, builtin_models
 
 _OPTIONAL_COLUMNS = (
     "model",
@@ -30,6 +30,7 @@ _OPTIONAL_COLUMNS = (
     "sla_ms",
     "timeout_ms",
     "sequence_id",
+    "time_draw",
 )
 _BLANKS = ("", "na", "n/a", "null", "none")
 # Columns of the public LLM traces, whose token counts say nothing of the models here.
@@ -73,6 +74,8 @@ def read_trace(path: Path | str, options: TraceOptions | None = None) -> Trace:
     )
     if any((part != "").any() for part in reader.sequence_ids):
         trace = replace(trace, sequence_ids=np.concatenate(reader.sequence_ids))
+    if any(map(np.any, reader.time_draws)):
+        trace = replace(trace, time_draws=np.concatenate(reader.time_draws))
     in_order = bool((np.diff(arrival_ns) >= 0).all())
     return trace if in_order else trace.take(np.argsort(arrival_ns, kind="stable"))
 
@@ -102,7 +105,7 @@ def _time_column(keys: list[str], wanted: list[str], options: TraceOptions) -> s
 
 
 def _unused_column_notes(keys: list[str], time_column: str) -> Iterable[str]:
-    absent = [column for column in _OPTIONAL_COLUMNS if column not in keys]
+    absent = [column for column in _OPTIONAL_COLUMNS if column not in (*keys, "time_draw")]
     is_a_run = {"status", "isolated_ms", "latency_ms"} <= set(keys)
     for key in [] if is_a_run else keys[:50]:
         if key not in ("", *_OPTIONAL_COLUMNS, time_column, "date", *_TOKEN_COLUMNS):
@@ -121,6 +124,7 @@ class _ColumnReader:
         self.seen: set[str] = set()
         self.ids: list[Texts] = []
         self.sequence_ids: list[Texts] = []
+        self.time_draws: list[Integers] = []
 
     def read(self, chunk: Chunk) -> None:
         nothing = [0] * len(chunk.lines)
@@ -146,6 +150,13 @@ class _ColumnReader:
             self.sequence_ids.append(texts(chunk.convert("sequence_id", _sequence_id)))
         else:
             self.sequence_ids.append(np.broadcast_to(texts(""), len(chunk.lines)))  # takes no memory
+        if "time_draw" in chunk.columns:
+            draws = chunk.numbers(
+                "time_draw", _or_blank(lambda text: to_whole(text, 1, DRAW_COUNT)), whole=True
+            )
+            self.time_draws.append(column_of("time_draws", draws))
+        else:
+            self.time_draws.append(np.broadcast_to(column_of("time_draws", 0), len(chunk.lines)))
 
     def _model_code(self, text: str) -> int:
         if not text:

@@ -27,6 +27,7 @@ class ModelFacts(NamedTuple):
     needs_sequence: bool = False
     stateful: bool = False  # it keeps sequences, though it may take a request that has none
     decoupled: bool = False
+    has_spread: bool = False
 
 
 class ModelSource(Protocol):
@@ -69,6 +70,7 @@ class LocalModels:
             model.needs_sequence,
             stateful,
             model.decoupled,
+            model.has_spread,
         )
 
     def works(self, shapes: Sequence[Shape]) -> list[Work]:

@@ -13,7 +13,7 @@ Integers = NDArray[np.signedinteger[Any]]
 
 Texts = NDArray[Any]  # of StringDType, a quarter of the size of as many Python strings
 
-# Times need 64 bits; the rest are held in 32.
+# Times and time draws need 64 bits; the rest are held in 32.
 _TIME_COLUMNS = ("arrival_ns", "sla_us", "timeout_us")
 INTEGER_COLUMNS = (
     *_TIME_COLUMNS,
@@ -34,7 +34,7 @@ def texts(values: Any) -> Texts:
 
 def column_of(name: str, values: Any) -> Integers:
     """Values as the column of this name, in the width that it is kept in."""
-    return np.asarray(values, np.int64 if name in _TIME_COLUMNS else np.int32)
+    return np.asarray(values, np.int64 if name in (*_TIME_COLUMNS, "time_draws") else np.int32)
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,8 @@ class Trace:
 
     `model` indexes `model_names`, which is empty where the trace gives arrival times only. `priority` is
     1, 2 or 3 for high, medium or low. `level` is one of the model's own levels, where a row asks for one.
-    `sequence_ids` is empty if no row has one.
+    `time_draws` pick each request's quantile of its model's spread. They and `sequence_ids` are empty if no
+    row has one.
     """
 
     name: str
@@ -62,6 +63,7 @@ class Trace:
     level: Integers = field(default_factory=lambda: column_of("level", []))
     options: TraceOptions | None = None  # those that it was read with, until they are applied
     sequence_ids: Texts = field(default_factory=lambda: texts([]))
+    time_draws: Integers = field(default_factory=lambda: column_of("time_draws", []))
 
     def __post_init__(self) -> None:
         if len(self.level) != len(self):
@@ -87,9 +89,15 @@ class Trace:
         """Whether it has a column of sequence ids."""
         return len(self.sequence_ids) > 0
 
+    @property
+    def has_time_draws(self) -> bool:
+        """Whether it has a column of time draws."""
+        return len(self.time_draws) > 0
+
     def take(self, rows: Integers | slice) -> Self:
         """The trace of some of the rows."""
-        names = (*INTEGER_COLUMNS, "ids", *(["sequence_ids"] if self.has_sequences else []))
+        optional = [name for name in ("sequence_ids", "time_draws") if len(getattr(self, name))]
+        names = (*INTEGER_COLUMNS, "ids", *optional)
         return replace(self, **{name: getattr(self, name)[rows] for name in names})
 
     def priorities(self, rows: slice = slice(None)) -> list[int | str]:

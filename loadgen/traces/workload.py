@@ -72,8 +72,12 @@ class Workload:
         return replace(self, trace=replace(trace, arrival_ns=np.rint(arrival_ns).astype(np.int64)))
 
     def has_same_requests(self, other: "Workload") -> bool:
-        """Whether another workload has the same shapes and priorities, row by row."""
-        pairs = ((self.shape, other.shape), (self.trace.priority, other.trace.priority))
+        """Whether another workload has the same shapes, priorities and time draws, row by row."""
+        pairs = (
+            (self.shape, other.shape),
+            (self.trace.priority, other.trace.priority),
+            (self.trace.time_draws, other.trace.time_draws),
+        )
         return self.shapes == other.shapes and all(np.array_equal(*pair) for pair in pairs)
 
     def timed_by(self, source: ModelSource) -> Self:

@@ -71,4 +71,6 @@ def _cells(trace: Trace, rows: slice) -> Cells:
         columns["timeout_ms"] = decimals(part.timeout_us.tolist(), 3, blank=0)
     if trace.has_sequences:
         columns["sequence_id"] = [guard(text) for text in part.sequence_ids.tolist()]
+    if trace.has_time_draws:
+        columns["time_draw"] = decimals(part.time_draws.tolist(), 0, blank=0)
     return columns

@@ -75,6 +75,7 @@ def npu_routes(dataplane: DataPlane, runs: RunTable) -> APIRouter:
             needs_sequence=model.needs_sequence,
             stateful=model.needs_sequence or model.sequences is not None,
             decoupled=model.decoupled,
+            has_spread=model.has_spread,
         )
 
     @router.post("/quote", responses=_QUOTE_ERRORS)

@@ -1,0 +1,1 @@
+"""How well a calibrated twin predicts the real tritonserver."""

@@ -12,6 +12,7 @@ from loadgen.traces.synthetic import GeneratedTrace, generate
 from loadgen.traces.trace import Trace
 
 if TYPE_CHECKING:
+    from loadgen.calibration.live import calibrate
     from loadgen.remote.replay import ReplayOptions, replay
     from loadgen.studies.compare import Comparison, compare
     from loadgen.studies.plan import plan
@@ -31,6 +32,7 @@ __all__ = [
     "TraceOptions",
     "Watcher",
     "Workers",
+    "calibrate",
     "compare",
     "generate",
     "plan",
@@ -47,6 +49,7 @@ _LAZY_MODULES = {
     "ReplayOptions": "loadgen.remote.replay",
     "Watcher": "loadgen.studies.watcher",
     "Workers": "loadgen.studies.workers",
+    "calibrate": "loadgen.calibration.live",
     "compare": "loadgen.studies.compare",
     "plan": "loadgen.studies.plan",
     "replay": "loadgen.remote.replay",

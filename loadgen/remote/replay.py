@@ -61,7 +61,7 @@ class Replay:
             config, server_speed = self._prepare_for_any(trace, options, chosen, given), None
         self.speed = chosen.speed or server_speed or 1.0
         self._settings = LiveSettings(
-            server.url, self.speed, server_speed, chosen.connections, chosen.timeout_s
+            server.url_with_userinfo, self.speed, server_speed, chosen.connections, chosen.timeout_s
         )
         self._config = {"url": server.url, **config, **given, "speed": self.speed}
 

@@ -1,10 +1,12 @@
 """What a server says of itself before a replay, and the plain requests that ask it."""
 
+import base64
+import re
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from functools import cached_property
 from typing import Any
-from urllib.parse import quote
+from urllib.parse import quote, unquote, unquote_plus
 
 import httpx
 import orjson
@@ -16,6 +18,8 @@ from npu_sim.parts import LengthProfile, QueueConfig, Quote
 
 _SHAPES_AT_ONCE = 1000
 _TIMEOUT_S = 60
+_SHORTEST_SECRET = 4
+_HEADER_NAME = re.compile(r"[\w!#$%&'*+.^`|~-]+", re.ASCII)
 # Ours, then Triton's. Nothing but the words tells these from the 503 of a full queue.
 _STOPPING_WORDS = (
     "The server is stopping",
@@ -58,26 +62,67 @@ def on_one_pool(isolated_ns: list[int], predicted_ns: list[int]) -> Quote:
     return Quote(isolated_ns=isolated_ns, predicted_ns=predicted_ns, work_ns=work_ns, pools={"": (1, 0)})
 
 
-class Server:
-    """A server that speaks Triton's v2 protocol over HTTP."""
+def _all_headers(userinfo: str, given: Mapping[str, str]) -> dict[str, str]:
+    for name, value in given.items():
+        if not (_HEADER_NAME.fullmatch(name) and value.isascii() and value.isprintable()):
+            raise InputError("A --header is not valid. Write it as 'Name: value', in ASCII on one line.")
+    headers = {name: value.strip() for name, value in given.items()}
+    if userinfo and "authorization" not in map(str.lower, headers):
+        user, _, password = userinfo.partition(":")
+        token = base64.b64encode(f"{unquote(user)}:{unquote(password)}".encode()).decode()
+        headers["Authorization"] = f"Basic {token}"
+    return headers
 
-    def __init__(self, url: str) -> None:
-        self.url = (url if "://" in url else f"http://{url}").rstrip("/").removesuffix("/v2")
+
+def _secrets(userinfo: str, query: str, headers: Mapping[str, str]) -> list[str]:
+    """Every form in which a server might repeat them, longest first."""
+    parts = [userinfo, *userinfo.split(":", 1), query, *(each.split("=", 1)[-1] for each in query.split("&"))]
+    parts += [*map(unquote, parts), *map(unquote_plus, parts)]
+    parts += [part for value in headers.values() for part in (value, value.rpartition(" ")[2])]
+    return sorted({part for part in parts if len(part) >= _SHORTEST_SECRET}, key=len, reverse=True)
+
+
+class Server:
+    """A server that speaks Triton's v2 protocol over HTTP.
+
+    `url` is safe to show. The given URL's user and password become one of `headers`, and its query is `query`.
+    Both go with every request.
+    """
+
+    def __init__(self, url: str, headers: Mapping[str, str] | None = None) -> None:
+        scheme, _, rest = (url if "://" in url else f"http://{url}").partition("://")
+        rest, _, self.query = rest.partition("#")[0].partition("?")
+        userinfo, at, place = rest.rpartition("@")
+        place = place.rstrip("/").removesuffix("/v2")
+        if "/" in userinfo or not re.fullmatch(r"(\[.*\]|[^:/]*)(:\d*)?(/.*)?", place):
+            # It is not shown, because the part that is wrong may be a password.
+            raise InputError(
+                "--url is not a URL. Write it like http://127.0.0.1:8000, and percent-encode any password."
+            )
+        self.url = f"{scheme}://{place}"
+        self.url_with_userinfo = f"{scheme}://{userinfo}{at}{place}"
+        self.headers = _all_headers(userinfo, headers or {})
+        self._secrets = _secrets(userinfo, self.query, self.headers)
         try:
             # Not through a proxy from the environment: the replay itself connects directly.
             self.client = httpx.Client(
                 base_url=self.url,
                 timeout=httpx.Timeout(_TIMEOUT_S, connect=5),
                 trust_env=False,
-                headers={"Accept-Encoding": "identity"},
+                headers={"Accept-Encoding": "identity", **self.headers},
             )
             with ExitStack() as on_failure:
                 on_failure.callback(self.close)
-                offered = self.client.get("/v2", timeout=10).raise_for_status().json().get("extensions")
+                response = self.client.get(self.with_query("/v2"), timeout=10)
+                if response.status_code in (401, 403):
+                    raise InputError(
+                        f"{self.url} answered {response.status_code}. Give it credentials that it accepts."
+                    )
+                offered = response.raise_for_status().json().get("extensions")
                 self.extensions = list(offered or [])
                 on_failure.pop_all()
         except (httpx.InvalidURL, httpx.UnsupportedProtocol, OverflowError, UnicodeError):
-            raise InputError(f"--url {url} is not a URL. Write it like http://127.0.0.1:8000.") from None
+            raise InputError(f"--url {self.url} is not a URL. Write it like http://127.0.0.1:8000.") from None
         except (httpx.ConnectError, httpx.ConnectTimeout):
             raise InputError(
                 f"No server answers at {self.url}. Start `prema serve`, or change --url."
@@ -91,6 +136,23 @@ class Server:
         """Close the connections."""
         self.client.close()
 
+    def with_query(self, path: str) -> str:
+        """A path, with the query of the server's URL."""
+        return f"{path}{'&' if '?' in path else '?'}{self.query}" if self.query else path
+
+    def redact(self, text: str) -> str:
+        """Text from the server, without any secret of ours that it repeats."""
+        for secret in self._secrets:
+            text = text.replace(secret, "***")
+        return text
+
+    def error_text(self, content: bytes) -> str:
+        """The message of an error reply, without secrets, and then cut to a length that can be shown."""
+        try:
+            return self.redact(str(orjson.loads(content)["error"]))[:300]
+        except (ValueError, KeyError, TypeError):
+            return self.redact(content.decode(errors="replace"))[:200].strip()
+
     def call_if_offered(self, path: str, body: Any = None) -> Any:
         """The same as `call`, for a route that not every server has; None where this one lacks it."""
         try:
@@ -101,13 +163,17 @@ class Server:
     def call(self, path: str, body: Any = None) -> Any:
         """The JSON reply to a GET, or to a POST if there is a body."""
         try:
-            response = self.client.get(path) if body is None else self.client.post(path, json=body)
+            target = self.with_query(path)
+            response = self.client.get(target) if body is None else self.client.post(target, json=body)
             if response.is_success:
                 return orjson.loads(response.content)
         except (httpx.HTTPError, ValueError) as error:
-            raise PremaError(f"{self.url}{path} failed: {error}. Check that the server is running.") from None
+            raise PremaError(
+                f"{self.url}{path} failed: {self.redact(str(error))}. Check that the server is running."
+            ) from None
         kind = InputError if response.is_client_error else PremaError
-        raise kind(f"{self.url}{path} answered {response.status_code}: {error_text(response)}")
+        problem = self.error_text(response.content) or response.reason_phrase
+        raise kind(f"{self.url}{path} answered {response.status_code}: {problem}")
 
 
 class SimulatedModels:

@@ -19,6 +19,7 @@ _COMMANDS = (
     "report",
     "generate",
     "models",
+    "calibrate",
     "plan",
     "paper",
 )

@@ -3,7 +3,8 @@
 import json
 import os
 import tempfile
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from loadgen.calibration.measured import Measured
@@ -36,18 +37,26 @@ def check_folder(out: Path, names: Iterable[str] = ()) -> list[str]:
 
 def write_model(out: Path, measured: Measured, say: Callable[[str], None]) -> None:
     """Put one model's folder in place, whole."""
-    name, config = measured.model.name, config_text(measured)
+    config = config_text(measured)
+    with replacing_model(out, measured.model.name) as folder:
+        for version in measured.model.versions:
+            (folder / str(version)).mkdir(exist_ok=True)
+            (folder / str(version) / ".keep").touch()  # Git keeps no empty folder
+        (folder / "config.pbtxt").write_text(config, encoding="utf-8")
+        lines = [*measured.timing.toml_lines(), *write_outputs(measured, folder, say)]
+        (folder / "npu.toml").write_text("\n".join(lines) + "\n", encoding="utf-8")
+
+
+@contextmanager
+def replacing_model(out: Path, name: str) -> Iterator[Path]:
+    """Gives an empty folder to fill, which then becomes that of the model."""
     ours = check_folder(out, [name])
     out.mkdir(parents=True, exist_ok=True)
     (out / _MARKER).write_text(json.dumps({"models": sorted({*ours, name})}) + "\n")
     with tempfile.TemporaryDirectory(prefix=".unfinished-", dir=out) as staging:
         folder = Path(staging, "new")
-        for version in measured.model.versions:
-            (folder / str(version)).mkdir(parents=True, exist_ok=True)
-            (folder / str(version) / ".keep").touch()  # Git keeps no empty folder
-        (folder / "config.pbtxt").write_text(config, encoding="utf-8")
-        lines = [*measured.timing.toml_lines(), *write_outputs(measured, folder, say)]
-        (folder / "npu.toml").write_text("\n".join(lines) + "\n", encoding="utf-8")
+        folder.mkdir()
+        yield folder
         if os.path.lexists(out / name):
             (out / name).rename(Path(staging, "old"))
         folder.rename(out / name)

@@ -1,7 +1,8 @@
 """Turns a probe's samples into execution times and an overhead."""
 
 import statistics
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 from loadgen.calibration.idle import IdleProbe, Sample
 from loadgen.calibration.served import ServedModel
@@ -55,32 +56,37 @@ def step_times(probe: IdleProbe, step: str) -> Times:
     return times
 
 
-def overhead_ms(probe: IdleProbe) -> float:
-    """The median part of a round trip that is neither an execution nor a wait in a queue, at the least batch."""
+def overhead_ms(probe: IdleProbe, gaps_ms: Mapping[str, float]) -> float:
+    """The median part of a round trip that is neither an execution nor a wait in a queue, at the least batch.
+
+    `gaps_ms` are what the twin adds to the executions of an ensemble's steps.
+    """
     samples = undisturbed(probe) or probe.samples
     least = min(sample.size[0] for sample in samples)
     models = {model.name: model for model in probe.reached}
     rests = [
-        sample.round_trip_ms - _inside_ms(probe.model, sample, models)
+        sample.round_trip_ms - _inside_ms(probe.model, sample, models, gaps_ms)
         for sample in samples
         if sample.size[0] == least and models.keys() <= sample.gains.keys()
     ]
     return max(statistics.median(rests), 0.0) if rests else probe.empty_round_trip_ms
 
 
-def _inside_ms(model: ServedModel, sample: Sample, models: dict[str, ServedModel]) -> float:
+def _inside_ms(
+    model: ServedModel, sample: Sample, models: dict[str, ServedModel], gaps_ms: Mapping[str, float]
+) -> float:
     """The time that the twin will itself spend on a request: for an ensemble, along its critical path."""
     if model.steps:
         known = [step for step in model.steps if step["model_name"] in models]
-        times_ms = [_inside_ms(models[step["model_name"]], sample, models) for step in known]
+        times_ms = [_inside_ms(models[step["model_name"]], sample, models, gaps_ms) for step in known]
         return _critical_path_ms(known, times_ms)
     gain = sample.gains[model.name]
     # A lone request's queue time, beyond the batcher's delay, is a hand-over that the twin does not make.
     queue_ms = min(gain.queue_ms, model.queue_delay_ms) if gain.requests == 1 else gain.queue_ms
-    return (queue_ms + gain.compute_ms) / max(gain.requests, 1)
+    return (queue_ms + gain.compute_ms) / max(gain.requests, 1) + gaps_ms.get(model.name, 0.0)
 
 
-def _critical_path_ms(steps: Sequence[dict[str, dict[str, str]]], times_ms: Sequence[float]) -> float:
+def _critical_path_ms(steps: Sequence[dict[str, Any]], times_ms: Sequence[float]) -> float:
     ready_ms: dict[str, float] = {}
     for _ in steps:  # steps may be listed in any order, and each pass settles at least one more
         for step, time_ms in zip(steps, times_ms, strict=True):

@@ -1,5 +1,6 @@
 """Times a model's requests one at a time, reading the server's counters around each."""
 
+import math
 import statistics
 import time
 from collections.abc import Sequence
@@ -46,7 +47,11 @@ class IdleProbe:
         return self.reached[0]
 
     def run(self, sizes: Sequence[Size], seconds: float) -> None:
-        """Send the sizes in turn, so that a drift in the server's speed touches all alike."""
+        """Interleave the sizes, so that a drift in the server's speed touches all alike.
+
+        Quick sizes get more turns, but not so many more that slow ones go without.
+        """
+        deadline = time.monotonic() + seconds
         ready = f"{model_path(self.model.name)}/ready"
         self.empty_round_trip_ms = statistics.median(
             self.connection.send(ready).round_trip_ms for _ in range(15)
@@ -59,13 +64,14 @@ class IdleProbe:
                 else "Give it a real one with --input-data."
             )
             raise UnmeasurableError(f"it refuses its input ({self.refusals[sizes[0]]}). {advice}")
-        deadline = time.monotonic() + seconds * 0.8
+        shares = dict.fromkeys(accepted, 0.0)
         before = self._read()
         for turn in range(_MOST_REQUESTS):
             if turn >= len(accepted) and time.monotonic() > deadline:
                 break
-            size = accepted[turn % len(accepted)]
+            size = min(shares, key=shares.__getitem__)
             reply = self._send(size)
+            shares[size] += math.sqrt(reply.round_trip_ms) if reply else max(shares.values()) + 1
             after = self._read_once_counted(before) if reply else self._read()
             if reply:
                 gains = {name: after[name] - before[name] for name in after if name in before}

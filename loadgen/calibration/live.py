@@ -136,19 +136,25 @@ class _Session:
         for number, (probe, sizes) in enumerate(self._planned, 1):
             self._note(f"[{number}/{len(self._planned)}] {probe.model.name}")
             try:
-                self._measure(probe, sizes)
+                with interruptible():
+                    self._measure(probe, sizes)
             except InputError as error:
                 self._skip(probe.model.name, str(error))
             except PremaError as error:
                 self.result.failure = str(error)
                 return
+            finally:
+                measured = self._measured.get(probe.model.name)
+                for remark in measured.remarks if measured else ():
+                    self._note(f"  {remark}")
 
     def _measure(self, probe: IdleProbe, sizes: list[Size]) -> None:
         model, before = probe.model, request_counts(self._server)
         try:
             probe.run(sizes, self._seconds * _AT_REST_SHARE)
         finally:
-            self._keep(probe)
+            with held():
+                self._keep(probe)
         measured = self._measured.get(model.name)
         if measured is None:
             raise UnmeasurableError("no execution was counted. If it has a response cache, turn that off.")
@@ -161,12 +167,11 @@ class _Session:
             )
         if self._max_in_flight > 1 and measured.times_ms and not probe.bodies.in_sequences:
             seconds = self._seconds * (1 - _AT_REST_SHARE)
-            if estimates.has_counters(probe):
-                add_cycle(measured, probe, self._max_in_flight, seconds)
-            elif not model.has_config:
-                add_instances(measured, probe, self._max_in_flight, seconds)
-        for remark in measured.remarks:
-            self._note(f"  {remark}")
+            with interruptible():
+                if estimates.has_counters(probe):
+                    add_cycle(measured, probe, self._max_in_flight, seconds)
+                elif not model.has_config:
+                    add_instances(measured, probe, self._max_in_flight, seconds)
 
     def _keep(self, probe: IdleProbe) -> None:
         """Record what a probe has gathered: of its model, and of any step that could not be measured alone."""
@@ -175,8 +180,14 @@ class _Session:
         if not probe.samples or not (times_ms or model.steps):
             return
         source = "the server's statistics" if estimates.has_counters(probe) else "the client's clock"
+        gaps_ms = {name: each.gap_ms for name, each in self._measured.items()}
         measured = Measured(
-            model, source, times_ms, estimates.overhead_ms(probe), len(probe.samples), model.instances
+            model,
+            source,
+            times_ms,
+            estimates.overhead_ms(probe, gaps_ms),
+            len(probe.samples),
+            model.instances,
         )
         measured.remarks = _remarks(probe)
         try:

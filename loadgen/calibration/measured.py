@@ -59,9 +59,10 @@ def add_cycle(measured: Measured, probe: IdleProbe, most_in_flight: int, seconds
     model, (least, length) = measured.model, _typical_size(measured)
     merges = model.batcher is not None and model.full_batch > 1
     seconds /= 2 if merges else 1
+    most_in_flight = min(most_in_flight, model.queue_limit or most_in_flight)
     # A request of more than half the limit shares its execution with no other.
     lone = (model.max_batch if merges else least, length)
-    in_flight = min(2 * model.instances + 2, most_in_flight)
+    in_flight = min(2 * model.instances + 4, most_in_flight)
     cycle = measure_cycle(probe, lone, in_flight, seconds) if lone in measured.times_ms else None
     if cycle is None:
         measured.remarks.append(
@@ -69,11 +70,12 @@ def add_cycle(measured: Measured, probe: IdleProbe, most_in_flight: int, seconds
             "More --seconds or --max-in-flight may help."
         )
     else:
-        measured.gap_ms = max(cycle.gap_ms, 0.0)
-        measured.remarks.append(
-            f"Kept busy, an instance took {measured.gap_ms:.2f} ms more for each execution than the statistics "
-            "count. Its latency includes that."
-        )
+        if cycle.gap_ms > cycle.doubt_ms:
+            measured.gap_ms = cycle.gap_ms
+            measured.remarks.append(
+                f"Kept busy, an instance took {cycle.gap_ms:.2f} ms more for each execution than the statistics "
+                "count. Its latency includes that."
+            )
         ratio = cycle.compute_ms / measured.at_rest_ms(cycle.batch, length)
         if abs(ratio - 1) > _NOTABLE:
             measured.remarks.append(
@@ -99,7 +101,9 @@ def add_cycle(measured: Measured, probe: IdleProbe, most_in_flight: int, seconds
         else measured.at_rest_ms(merged.batch, length)
     )
     extra_ms = merged.compute_ms + merged.gap_ms - alone_ms - measured.gap_ms
-    measured.merge_ms = max(extra_ms, 0.0) / (merged.batch - 1)
+    if extra_ms <= merged.doubt_ms:
+        return
+    measured.merge_ms = extra_ms / (merged.batch - 1)
     measured.remarks.append(
         f"In batches of {merged.batch:.3g} separate requests, each after the first cost {measured.merge_ms:.2f} ms "
         "more than an item of one request. Its latency includes that."
@@ -113,9 +117,11 @@ def add_instances(measured: Measured, probe: IdleProbe, most_in_flight: int, sec
     in_flight, rate = 1, None
     while in_flight < most_in_flight:
         more = min(in_flight * 4, most_in_flight)
-        rate = measure_rate(probe, size, more, seconds / 2) or rate
-        in_flight = more
-        if rate is None or rate * alone_ms / 1000 < 0.7 * in_flight:
+        higher = measure_rate(probe, size, more, seconds / 2)
+        if higher is None:
+            break
+        in_flight, rate = more, higher
+        if rate * alone_ms / 1000 < 0.7 * in_flight:
             break
     if rate is None:
         measured.remarks.append(
@@ -125,7 +131,7 @@ def add_instances(measured: Measured, probe: IdleProbe, most_in_flight: int, sec
         return
     at_once = rate * alone_ms / 1000
     measured.instances = max(round(at_once), 1)
-    if at_once >= 0.7 * in_flight:
+    if at_once >= 0.9 * in_flight:
         measured.instances = in_flight
         measured.remarks.append(
             f"It kept up with {in_flight} requests at once, and so has that many instances. It may run more."

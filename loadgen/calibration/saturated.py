@@ -1,5 +1,6 @@
 """Keeps a model busy with a bounded number of requests in flight, to see how fast it really turns them over."""
 
+import math
 import statistics
 import threading
 import time
@@ -23,6 +24,7 @@ class Cycle(NamedTuple):
     batch: float
     compute_ms: float
     gap_ms: float  # for which its instance stays busy, beyond what the statistics count
+    doubt_ms: float  # a gap no larger than this may be an error of measurement
 
 
 class _Load:
@@ -88,12 +90,17 @@ def measure_cycle(probe: IdleProbe, size: Size, in_flight: int, seconds: float) 
         waiting = gain.queue_ms / window_ms
         held_for_more = model.queue_delay_ms > 0 and batch < 0.95 * model.full_batch
         if waiting >= max(1.5, gain.requests / gain.executions / 2) and not held_for_more:
-            cycles.append(
-                Cycle(batch, compute_ms, window_ms * model.instances / gain.executions - compute_ms)
+            gap_ms = window_ms * model.instances / gain.executions - compute_ms
+            # A reading may cut each other instance's execution anywhere, and is itself timed only so well.
+            edges_ms = (
+                compute_ms * math.sqrt(model.instances - 1) + model.instances * probe.empty_round_trip_ms
             )
+            cycles.append(Cycle(batch, compute_ms, gap_ms, edges_ms / gain.executions))
     if len(cycles) < _FEWEST_WINDOWS:
         return None
-    return Cycle(*(statistics.median(column) for column in zip(*cycles, strict=True)))
+    typical = Cycle(*(statistics.median(column) for column in zip(*cycles, strict=True)))
+    scatter_ms = statistics.median(abs(each.gap_ms - typical.gap_ms) for each in cycles)
+    return typical._replace(doubt_ms=max(typical.doubt_ms, 2 * scatter_ms))
 
 
 def measure_rate(probe: IdleProbe, size: Size, in_flight: int, seconds: float) -> float | None:

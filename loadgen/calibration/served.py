@@ -55,6 +55,13 @@ class ServedModel:
         return max(map(int, (self.batcher or {}).get("preferred_batch_size") or [max(self.max_batch, 1)]))
 
     @property
+    def queue_limit(self) -> int:
+        """How many requests of the default priority may wait; 0 for any number."""
+        batcher = self.batcher or {}
+        own = (batcher.get("priority_queue_policy") or {}).get(str(batcher.get("default_priority_level")))
+        return int((own or batcher.get("default_queue_policy") or {}).get("max_queue_size", 0))
+
+    @property
     def instances(self) -> int:
         """How many executions its configuration allows at once."""
         groups = [group for group in self.config.get("instance_group", ()) if not group.get("passive")]

@@ -25,7 +25,7 @@ _FLAGS_OF_MODE = {
 }
 
 
-@click.command()
+@click.command(context_settings={"allow_extra_args": True})
 @click.option(
     "--url", metavar="URL", help="The HTTP address of a running v2 server, which is sent real requests."
 )
@@ -132,6 +132,10 @@ def calibrate(out: Path | None, models: tuple[str, ...], **given: Any) -> int:
 
 def _mode(given: dict[str, Any]) -> str:
     """Which of the three jobs is asked for. A flag of another is refused."""
+    if click.get_current_context().args:  # click would repeat them, and they may be the rest of a secret
+        raise InputError(
+            "There are arguments with no flag. Put a header in quotation marks: --header 'Name: value'."
+        )
     has_files = any(given[key] for key in _FILES)
     if not given["url"] and (given["twin"] or not has_files):
         files = "" if given["twin"] else ", or one of --stats, --trace and --perf-analyzer"

@@ -78,7 +78,7 @@ def _spread(evidence: Evidence) -> tuple[tuple[float, ...], str]:
     used = sum(count for count in _lengths(evidence.traced).values() if count >= FEWEST_FOR_A_SPREAD)
     return (
         spread,
-        f"The spread is that of {used:,} traced executions, and includes any effect of input sizes.",
+        f"The spread is that of {used:,} traced executions, and includes any effect of requests' sizes.",
     )
 
 

@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from npu_sim.errors import InputError
-from npu_sim.files.text import read_text
+from npu_sim.files.text import TextFile
 
-_BETWEEN = re.compile(r"(?:[\s\[\],\x1a\ufeff]+|(?:#|//).*)*+")
+_BETWEEN = re.compile(r"(?:[\s\[\],\x1a\ufeff]+|(?:#|//|```).*)*+")
 _HTTP_HEADERS = re.compile(r"(?:HTTP/\d.*\n(?:.+\n)*+\n)*+")  # as `curl -i` saves them
 
 
@@ -22,7 +22,10 @@ class JsonRecords:
     def __init__(self, path: Path, advice: str, opening: str = "") -> None:
         self.is_cut_short = False
         self._path, self._advice, self._opening = path, advice, opening
-        self._text = read_text(path)
+        file = TextFile(path)
+        if file.guessed_code_page:
+            raise InputError(f"{path}: this is not Unicode, so names would be misread. Save it as UTF-8.")
+        self._text = file.open().read()
         self._start = 0
 
     def error(self, problem: str) -> InputError:

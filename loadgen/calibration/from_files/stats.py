@@ -29,7 +29,7 @@ def read_stats(path: Path, findings: Findings) -> None:
                 ):
                     raise InputError("it holds something other than a model's name and batch_stats")
                 # Counters only grow, so a later reply in the same file includes an earlier one.
-                by_version[model["name"]][whole_number(model, "version")] = model
+                by_version[model["name"].strip()][whole_number(model, "version")] = model
         if not by_version:
             raise InputError("it holds no model's statistics")
         for name, versions in by_version.items():

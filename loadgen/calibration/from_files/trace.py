@@ -77,7 +77,7 @@ def _add_fragment(fragment: dict[str, Any], requests: dict[int, _Request]) -> No
             raise InputError(f"id {fragment['id']} is used twice, as if two servers' traces were joined")
         if not isinstance(fragment["model_name"], str):
             raise InputError("'model_name' must be text")
-        request.model, request.parent = fragment["model_name"], whole_number(fragment, "parent_id")
+        request.model, request.parent = fragment["model_name"].strip(), whole_number(fragment, "parent_id")
         request.version = (
             0 if fragment.get("model_version") == -1 else whole_number(fragment, "model_version")
         )

@@ -224,6 +224,16 @@ def test_a_bad_file_is_named_and_nothing_is_written(calibrate, file, tmp_path, f
     assert not (tmp_path / "twin").exists()
 
 
+def test_statistics_may_be_saved_with_headers_or_in_utf16_but_not_in_a_code_page(calibrate, tmp_path):
+    path, text = tmp_path / "stats.json", json.dumps(stats_of("café"), ensure_ascii=False)
+    for content in (f"HTTP/1.1 200 OK\r\nContent-Length: 9\r\n\r\n{text}".encode(), text.encode("utf-16")):
+        path.write_bytes(content)
+        assert list(calibrate(stats=[path])) == ["café"]
+    path.write_bytes(text.encode("cp1252"))
+    with pytest.raises(InputError, match="Save it as UTF-8"):
+        calibrate(stats=[path])
+
+
 def test_a_model_that_the_files_lack_cannot_be_picked(calibrate, file):
     with pytest.raises(InputError, match=r"say nothing of 'frist'.*first"):
         calibrate(stats=[file("stats.json", stats_of("first"))], models=["frist"])

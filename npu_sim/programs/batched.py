@@ -12,7 +12,7 @@ from functools import partial
 
 from npu_sim.models.model import Model, QueueConfig
 from npu_sim.programs.base import Dispatcher
-from npu_sim.programs.queued import ModelQueue, OnEnd, QueuedProgram
+from npu_sim.programs.queued import ModelQueue, OnEnd
 from npu_sim.requests.job import Job
 from npu_sim.scheduling.agenda import ALARM, Timer
 from npu_sim.scheduling.execution import Execution, Owner
@@ -21,13 +21,6 @@ from npu_sim.scheduling.task import Task
 from npu_sim.scheduling.task_heap import TaskHeap
 from npu_sim.timing.costs import Costs
 from npu_sim.timing.spread import drawn_work
-
-
-class BatchedProgram(QueuedProgram):
-    """Serves a model with `dynamic_batching`."""
-
-    def new_queue(self, model: Model, station: Station, on_end: OnEnd) -> ModelQueue:
-        return BatchingQueue(self.dispatcher, model, model.queue, station, on_end)
 
 
 class _Lane:

@@ -1,7 +1,7 @@
 """The programs, by the name that a model gives in `program_name`."""
 
 from npu_sim.programs.base import Program
-from npu_sim.programs.batched import BatchedProgram
+from npu_sim.programs.dynamic_batching import BatchedProgram
 from npu_sim.programs.ensemble import EnsembleProgram
 from npu_sim.programs.sequence import SequenceProgram
 from npu_sim.programs.single import SingleProgram

@@ -20,6 +20,7 @@ from npu_sim.models.catalog import PAPER_CNNS, PAPER_MODELS, PAPER_RNNS, builtin
 from npu_sim.models.copies import Originals, without_copies
 from npu_sim.models.layers import MAX_DIMENSION
 from npu_sim.models.lengths import MAX_LENGTH, LengthProfile
+from npu_sim.models.measured import FixedLatency
 from npu_sim.models.model import Model, QueueConfig, QueuePolicy, TensorSpec
 from npu_sim.models.serving import OutputValues
 from npu_sim.models.shapes import check_shapes, default_shapes, full_dims, output_shape
@@ -60,6 +61,7 @@ __all__ = [
     "ROUTERS",
     "STEP_FIELDS",
     "TRITON",
+    "FixedLatency",
     "InstancesReport",
     "LengthProfile",
     "LoadOptions",

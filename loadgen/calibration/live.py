@@ -271,7 +271,7 @@ def _remarks(probe: IdleProbe) -> list[str]:
         )
     if probe.refusals:
         first = next(iter(probe.refusals.values()))
-        remarks.append(f"Requests failed among {_spell(list(probe.refusals))} ({first}).")
+        remarks.append(f"Some requests got no result, among {_spell(list(probe.refusals))} ({first}).")
     if probe.untimed:
         remarks.append(f"There was no time for some of {_spell(probe.untimed)}. Give more --seconds.")
     if len(model.versions) > 1:

@@ -13,6 +13,7 @@ from loadgen.calibration.tensors import Tensor
 from loadgen.calibration.timing import Size, Timing, spread_of
 
 _NOTABLE = 0.15
+_FLAT = 0.001
 
 
 @dataclass
@@ -37,9 +38,10 @@ class Measured:
             size: [each + self.gap_ms + self.merge_ms * (size[0] - 1) for each in times]
             for size, times in self.times_ms.items()
         }
+        spread = spread_of(busy_ms)
         return Timing(
             {size: statistics.fmean(times) for size, times in busy_ms.items()},
-            spread_of(busy_ms),
+            spread if spread and spread[-1] - spread[0] > _FLAT else (),
             max(self.overhead_ms - self.gap_ms, 0.0),
             (
                 f"Measured by prema calibrate: {self.requests:,} requests, timed by {self.source}.",

@@ -89,7 +89,9 @@ def measure_cycle(probe: IdleProbe, size: Size, in_flight: int, seconds: float) 
         compute_ms = sum(time_ms for _, time_ms in gain.batches.values()) / gain.executions
         waiting = gain.queue_ms / window_ms
         held_for_more = model.queue_delay_ms > 0 and batch < 0.95 * model.full_batch
-        if waiting >= max(1.5, gain.requests / gain.executions / 2) and not held_for_more:
+        # If the clients are slow to send again, the queue runs dry, and that would pass for a gap.
+        not_running = in_flight - model.instances * gain.requests / gain.executions
+        if waiting >= max(1.5, 0.6 * not_running) and not held_for_more:
             gap_ms = window_ms * model.instances / gain.executions - compute_ms
             # A reading may cut each other instance's execution anywhere, and is itself timed only so well.
             edges_ms = (

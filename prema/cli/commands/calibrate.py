@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 _PATH = click.Path(path_type=Path)
 _FILES = ("stats", "traces", "perf_analyzer")
 _FLAGS_OF_MODE = {
-    "--check": ("twin", "url", "header", "input_data", "seed"),
+    "--check": ("twin", "url", "header", "input_data", "seconds", "seed"),
     "--url": ("url", "header", "input_data", "seconds", "max_in_flight", "lengths"),
     "files": (*_FILES, "repositories"),
 }
@@ -45,7 +45,12 @@ _FLAGS_OF_MODE = {
     metavar="FILE",
     help="Real inputs, in perf_analyzer's JSON format.  [default: zeros]",
 )
-@click.option("--seconds", type=Positive(), default=20, help="About how long to measure each model.")
+@click.option(
+    "--seconds",
+    type=Positive(),
+    default=20,
+    help="About how long to measure each model, or each load of --check.",
+)
 @click.option(
     "--max-in-flight",
     type=Whole(1, 1024),
@@ -115,6 +120,7 @@ def calibrate(out: Path | None, models: tuple[str, ...], **given: Any) -> int:
             headers=_headers(given["header"]),
             input_data=given["input_data"],
             seed=given["seed"],
+            seconds=given["seconds"],
         )
         return 0
     out = out or Path("twin")

@@ -128,7 +128,8 @@ def test_a_sequence_that_expires_is_explained(models, trace_of):
     run = simulate(
         trace_of("arrival_s,model,sequence_id\n0,chat,a\n0,chat,b\n99,chat,a\n99,chat,b\n"), PREMA, models
     )
-    [warning] = run.warnings
+    warning, beyond = run.warnings
+    assert "'chat' at batches above 1" in beyond
     assert warning.startswith("2 failed with: inference request for sequence N to model 'chat'")
     assert "max_sequence_idle_microseconds" in warning
 

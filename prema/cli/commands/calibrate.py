@@ -49,7 +49,7 @@ _FLAGS_OF_MODE = {
     "--seconds",
     type=Positive(),
     default=20,
-    help="About how long to measure each model, or each load of --check.",
+    help="About how long to send requests to each model.",
 )
 @click.option(
     "--max-in-flight",

@@ -21,6 +21,7 @@ from npu_sim.models.catalog import PAPER_CNNS, PAPER_MODELS, PAPER_RNNS, builtin
 from npu_sim.models.copies import Originals, without_copies
 from npu_sim.models.layers import MAX_DIMENSION
 from npu_sim.models.lengths import MAX_LENGTH, LengthProfile
+from npu_sim.models.measured import FixedLatency
 from npu_sim.models.model import Model, QueueConfig, QueuePolicy, TensorSpec
 from npu_sim.models.serving import OutputValues
 from npu_sim.models.shapes import check_shapes, default_shapes, full_dims, output_shape
@@ -40,8 +41,10 @@ from npu_sim.snapshots import InstancesReport, NpuReport
 from npu_sim.timing.breakdown import breakdown
 from npu_sim.timing.costs import shared_costs
 from npu_sim.timing.predictor import PREDICTORS
+from npu_sim.timing.spread import DRAW_COUNT, mean_factor, time_draw
 
 __all__ = [
+    "DRAW_COUNT",
     "MAX_DIMENSION",
     "MAX_LENGTH",
     "MAX_NPUS",
@@ -59,6 +62,7 @@ __all__ = [
     "ROUTERS",
     "STEP_FIELDS",
     "TRITON",
+    "FixedLatency",
     "InstancesReport",
     "LengthProfile",
     "LoadOptions",
@@ -84,6 +88,7 @@ __all__ = [
     "full_dims",
     "load_model_file",
     "load_versions",
+    "mean_factor",
     "missing_step",
     "model_folders",
     "open_repository",
@@ -98,5 +103,6 @@ __all__ = [
     "scheduler_label",
     "settle_priority",
     "shared_costs",
+    "time_draw",
     "without_copies",
 ]

@@ -45,8 +45,11 @@ def row(
     at_most: float = 0,
 ) -> None:
     ratio = ours / baseline
-    target = f"at least {at_least:,g}x" if at_least else f"at most {at_most:g}x"
-    met = ratio >= at_least if at_least else ratio <= at_most
+    target, met = "", None
+    if at_least:
+        target, met = f"at least {at_least:,g}x", ratio >= at_least
+    elif at_most:
+        target, met = f"at most {at_most:g}x", ratio <= at_most
     fact(
         what,
         f"{_number(ours)} {unit}",

@@ -129,6 +129,8 @@ class Dispatcher:
         step.parent, step.step_name, step.shape_key = job, name, shape_key
         step.timeout_cycles, step.sequence = job.timeout_cycles, job.sequence
         step.time_draw = step_draw(job.time_draw, name, run)
+        if job.steps is None:
+            job.steps = []
         job.steps.append(step)
         self.submit(step, now)
         return step

@@ -88,5 +88,5 @@ class EnsembleProgram(Program):
 
     def _end(self, job: Job, status: Status, now: int, reason: str = "") -> None:
         del self._progress[job]
-        job.start_cycle = min([job.start_cycle, *(step.start_cycle for step in job.steps)])
+        job.start_cycle = min([job.start_cycle, *(step.start_cycle for step in job.steps or ())])
         self.dispatcher.end(job, status, now, reason)

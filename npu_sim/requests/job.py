@@ -65,7 +65,7 @@ class Job:
         self.sequence = NO_SEQUENCE
         self.parent: Job | None = None  # the request of which it is a step, until it ends
         self.step_name = ""
-        self.steps: list[Job] = []
+        self.steps: list[Job] | None = None  # an empty list for each of a million requests would be 56 MB
 
         self.status: Status = "pending"
         self.reason = ""  # why it did not succeed

@@ -122,7 +122,7 @@ def _beyond_measured(work: Work, steps: tuple[StepResult, ...]) -> str:
 
 
 def _steps(request: Job, job: Job, prefix: str, hardware: Hardware) -> Iterator[StepResult]:
-    for step in job.steps:
+    for step in job.steps or ():
         name = prefix + (step.step_name or step.model)
         if step.steps:
             yield from _steps(request, step, f"{name}/", hardware)

@@ -101,16 +101,16 @@ class Trial:
     def every_job(self, jobs=None):
         for job in self.jobs if jobs is None else jobs:
             yield job
-            yield from self.every_job(job.steps)
+            yield from self.every_job(job.steps or ())
 
 
 def check_inputs_existed(job):
     """The Nth run of a step needs each source's first outputs; a plain source gives them when it ends."""
     for planned in job.work.pipeline.steps:
-        runs = [step for step in job.steps if step.step_name == planned.name]
+        runs = [step for step in job.steps or () if step.step_name == planned.name]
         assert len(runs) == planned.runs if job.status == "ok" else len(runs) <= planned.runs
         for source in (job.work.pipeline.steps[place] for place in planned.sources if runs):
-            before = [step for step in job.steps if step.step_name == source.name]
+            before = [step for step in job.steps or () if step.step_name == source.name]
             if source.work.model.decoupled:
                 assert min(step.first_response_cycle for step in before) <= runs[0].arrival_cycle
             else:

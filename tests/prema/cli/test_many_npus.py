@@ -12,7 +12,7 @@ def rows(path, *names):
 
 def test_live_virtual_and_offline_agree_and_show_each_npu(prema, tmp_path):
     scheduler = ("--policy", "prema-plus", "--npus", 3, "--admission-control")
-    prema("generate", "--out", "t.csv", "--requests", 300, "--arrivals", "bursty", "--load", 1.2, "--npus", 3)
+    prema("generate", "--out", "t.csv", "--requests", 300, "--arrivals", "bursty", "--load", 2, "--npus", 3)
     with ServerProcess(*scheduler) as server:
         prema("replay", "t.csv", "--url", server.url, "--out", "live")
         metrics = httpx.get(f"{server.url}/metrics").text

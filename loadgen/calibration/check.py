@@ -46,9 +46,12 @@ def check_twin(
     input_data: Path | str | None = None,
     seed: int = 0,
     seconds: float = 20.0,
+    repositories: Sequence[Path | str] = (),
     note: Callable[[str], None] = lambda line: None,
 ) -> Check:
     """Compare a twin with its server at a light and a heavy load, and write `check.json` and `check.png` in `out`.
+
+    With `repositories`, the twin is an overlay for them.
 
     Each model in turn gets traffic for about `seconds`. `note` hears the plan and the progress. After Ctrl-C, or
     if the server fails, the loads that were finished are written, and the result says so.
@@ -59,7 +62,14 @@ def check_twin(
     wanted = [models] if isinstance(models, str) else list(dict.fromkeys(models or known))
     require_known("model", wanted, known)
     check_writable(Path(out))
-    loaded, check = load_models(twin), Check()
+    loaded = load_models(*repositories, overlays=[twin]) if repositories else load_models(twin)
+    check = Check()
+    bare = [name for name in wanted if not repositories and not Path(twin, name, "config.pbtxt").exists()]
+    if bare:
+        check.warnings.append(
+            f"The twin has no config.pbtxt for {', '.join(bare)}, so it predicts one instance and no batching. "
+            "If it is an overlay, give its --model-repository."
+        )
     fill_standard_descriptors()
     with closing(Server(url, headers)) as server, held():
         try:

@@ -135,9 +135,11 @@ class _Session:
         """Measure each model in turn."""
         for number, (probe, sizes) in enumerate(self._planned, 1):
             self._note(f"[{number}/{len(self._planned)}] {probe.model.name}")
+            is_whole = False
             try:
                 with interruptible():
                     self._measure(probe, sizes)
+                is_whole = True
             except InputError as error:
                 self._skip(probe.model.name, str(error))
             except PremaError as error:
@@ -145,6 +147,11 @@ class _Session:
                 return
             finally:
                 measured = self._measured.get(probe.model.name)
+                if measured and not is_whole:
+                    measured.is_cut_short = True
+                    measured.remarks.append(
+                        "Its measurement was cut short, so it may lack sizes and a spread."
+                    )
                 for remark in measured.remarks if measured else ():
                     self._note(f"  {remark}")
 
@@ -172,6 +179,7 @@ class _Session:
                     add_cycle(measured, probe, self._max_in_flight, seconds)
                 elif not model.has_config:
                     add_instances(measured, probe, self._max_in_flight, seconds)
+                self._server.call("/v2")  # a load stops quietly, so this tells of a server that has gone
 
     def _keep(self, probe: IdleProbe) -> None:
         """Record what a probe has gathered: of its model, and of any step that could not be measured alone."""
@@ -219,12 +227,15 @@ class _Session:
 
     def write(self, out: Path) -> None:
         """Write every model that was measured, and whose steps were."""
+        earlier = check_folder(out)
+        self._place_cpu_models()
         for name, model in self._models.items():
-            lacking = [
-                step["model_name"] for step in model.steps if step["model_name"] not in self.result.models
-            ]
+            present = {*self.result.models, *earlier}
+            lacking = [step["model_name"] for step in model.steps if step["model_name"] not in present]
             if name not in self._measured:
                 self.result.skipped.setdefault(name, "calibration stopped before it was measured.")
+            elif name in earlier and self._measured[name].is_cut_short and (out / name).exists():
+                self._skip(name, "its measurement was cut short, so the earlier twin's is kept.")
             elif lacking:
                 self._skip(name, f"its step {lacking[0]} was not measured.")
             else:
@@ -233,6 +244,19 @@ class _Session:
                     self.result.models[name] = self._measured[name]
                 except UnmeasurableError as error:
                     self._skip(name, str(error))
+
+    def _place_cpu_models(self) -> None:
+        """Beside models on GPUs, those on CPUs stay on the host. With no GPU at all, the what-if is to move them."""
+        on_cpu = [each for each in self._measured.values() if not (each.model.steps or each.model.on_gpu)]
+        if any(model.on_gpu for model in self._models.values()):
+            for each in on_cpu:
+                each.on_host = True
+                self._say(each.model.name, 'it runs on CPUs, so the twin has device = "host".')
+        elif on_cpu:
+            self._note(
+                "No model runs on a GPU. Under --policy triton each keeps its instances, whatever --npus is; other "
+                'policies move them all to the NPUs. To keep one off those, add device = "host" to its npu.toml.'
+            )
 
     def _say(self, name: str, remark: str) -> None:
         self._note(f"{name}: {remark}")

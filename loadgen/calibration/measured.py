@@ -7,7 +7,7 @@ import numpy as np
 
 from loadgen.calibration.estimates import Times
 from loadgen.calibration.idle import IdleProbe
-from loadgen.calibration.saturated import measure_cycle, measure_rate
+from loadgen.calibration.saturated import Cycle, measure_cycle, measure_rate
 from loadgen.calibration.served import ServedModel
 from loadgen.calibration.tensors import Tensor
 from loadgen.calibration.timing import Size, Timing, spread_of
@@ -30,6 +30,8 @@ class Measured:
     merge_ms: float = 0.0  # and for each further request in its batch
     outputs: dict[int, dict[str, Tensor]] = field(default_factory=dict)  # by input length
     remarks: list[str] = field(default_factory=list)
+    on_host: bool = False
+    is_cut_short: bool = False
 
     @property
     def timing(self) -> Timing:
@@ -47,6 +49,7 @@ class Measured:
                 f"Measured by prema calibrate: {self.requests:,} requests, timed by {self.source}.",
                 *self.remarks,
             ),
+            self.on_host,
         )
 
     def at_rest_ms(self, batch: float, length: int) -> float:
@@ -71,6 +74,14 @@ def add_cycle(measured: Measured, probe: IdleProbe, most_in_flight: int, seconds
             "It could not be kept busy for long enough, so any time between executions is left out. "
             "More --seconds or --max-in-flight may help."
         )
+    elif _take_turns(measured, cycle):
+        at_once = model.instances * cycle.compute_ms / (cycle.compute_ms + cycle.gap_ms)
+        measured.instances = max(round(at_once), 1)
+        measured.remarks.append(
+            f"Kept busy, only {at_once:.2f} of its {model.instances} instances ran at once, "
+            f"so the twin has {measured.instances}."
+        )
+        return
     else:
         if cycle.gap_ms > cycle.doubt_ms:
             measured.gap_ms = cycle.gap_ms
@@ -110,6 +121,13 @@ def add_cycle(measured: Measured, probe: IdleProbe, most_in_flight: int, seconds
         f"In batches of {merged.batch:.3g} separate requests, each after the first cost {measured.merge_ms:.2f} ms "
         "more than an item of one request. Its latency includes that."
     )
+
+
+def _take_turns(measured: Measured, cycle: Cycle) -> bool:
+    """Whether the time between executions is another instance's turn: too long for the server's own work."""
+    instances = measured.model.instances
+    is_a_share = instances > 1 and cycle.gap_ms > cycle.compute_ms / (2 * instances - 1)
+    return is_a_share and cycle.gap_ms > 2 * measured.overhead_ms + cycle.doubt_ms
 
 
 def add_instances(measured: Measured, probe: IdleProbe, most_in_flight: int, seconds: float) -> None:

@@ -55,6 +55,11 @@ class ServedModel:
         return max(map(int, (self.batcher or {}).get("preferred_batch_size") or [max(self.max_batch, 1)]))
 
     @property
+    def on_gpu(self) -> bool:
+        """Whether any of its instances is on a GPU."""
+        return any(group.get("kind") == "KIND_GPU" for group in self.config.get("instance_group", ()))
+
+    @property
     def queue_limit(self) -> int:
         """How many requests of the default priority may wait; 0 for any number."""
         batcher = self.batcher or {}

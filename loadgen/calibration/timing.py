@@ -24,20 +24,23 @@ class Timing:
     spread: tuple[float, ...] = ()
     overhead_ms: float = 0.0
     method: tuple[str, ...] = ()  # sentences on how it was measured, which open the file as comments
+    on_host: bool = False
 
     def toml_lines(self) -> list[str]:
         """The start of its `npu.toml`. Tables, such as `[outputs.NAME]`, may follow."""
         lines = [f"# {''.join(c if c.isprintable() else ' ' for c in sentence)}" for sentence in self.method]
         lengths = sorted({length for _, length in self.means_ms})
-        if len(lengths) == 1:
+        if lengths == [0]:
             lines.append(f"latency_ms = {self._by_batch(lengths[0])}")
+        if self.on_host:
+            lines.append('device = "host"')
         if self.overhead_ms > 0:
             lines.append(f"overhead_ms = {self.overhead_ms:.4g}")
         if self.spread:
             starts = range(0, len(self.spread), _FACTORS_ON_A_LINE)
             rows = (self.spread[start : start + _FACTORS_ON_A_LINE] for start in starts)
             lines += ["spread = [", *(f"  {', '.join(f'{each:.4g}' for each in row)}," for row in rows), "]"]
-        if len(lengths) > 1:
+        if any(lengths):
             lines += ["", "[latency_ms_by_length]", *(f"{each} = {self._by_batch(each)}" for each in lengths)]
         return lines
 

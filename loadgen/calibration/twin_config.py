@@ -31,9 +31,8 @@ def config_text(measured: Measured) -> str:
     if model.steps:
         config["platform"] = "ensemble"
     else:
-        on_gpu = any(group.get("kind") == "KIND_GPU" for group in model.config.get("instance_group", ()))
         config["instance_group"] = [
-            {"count": measured.instances, "kind": "KIND_GPU" if on_gpu else "KIND_CPU"}
+            {"count": measured.instances, "kind": "KIND_GPU" if model.on_gpu else "KIND_CPU"}
         ]
     if not config.get("output") and measured.outputs:
         config["output"] = [

@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import tempfile
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
@@ -14,6 +15,7 @@ from loadgen.publish import check_writable
 from npu_sim.errors import InputError
 
 _MARKER = ".twin.json"
+_OUR_FILES = ("config.pbtxt", "npu.toml", "output-*.npy", ".keep")
 
 
 def check_folder(out: Path, names: Iterable[str] = ()) -> list[str]:
@@ -47,6 +49,15 @@ def write_model(out: Path, measured: Measured, say: Callable[[str], None]) -> No
         (folder / "npu.toml").write_text("\n".join(lines) + "\n", encoding="utf-8")
 
 
+def _copy_users_files(old: Path, new: Path) -> None:
+    """Keep whatever has been added to a model's folder since it was written."""
+    for path in old.rglob("*"):
+        target = new / path.relative_to(old)
+        if not path.is_dir() and not any(map(path.match, _OUR_FILES)) and not os.path.lexists(target):
+            target.parent.mkdir(parents=True, exist_ok=True)
+            shutil.copy2(path, target, follow_symlinks=False)
+
+
 @contextmanager
 def replacing_model(out: Path, name: str) -> Iterator[Path]:
     """Gives an empty folder to fill, which then becomes that of the model."""
@@ -58,5 +69,6 @@ def replacing_model(out: Path, name: str) -> Iterator[Path]:
         folder.mkdir()
         yield folder
         if os.path.lexists(out / name):
+            _copy_users_files(out / name, folder)
             (out / name).rename(Path(staging, "old"))
         folder.rename(out / name)

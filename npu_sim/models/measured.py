@@ -24,11 +24,16 @@ class FixedLatency:
 
     def beyond(self, batch: int, length: int) -> str:
         """In what way an execution is larger than any that was measured; "" if it is not."""
-        largest = max(points[-1][0] for _, points in self.by_length or [(0, self.points_ms)])
+        # The lengths on either side give its time, so both must have been measured at its batch.
+        below = [points for measured, points in self.by_length if measured <= length]
+        above = [points for measured, points in self.by_length if measured >= length]
+        largest = min(points[-1][0] for points in below[-1:] + above[:1] or [self.points_ms])
         if batch > largest:
             return f"batches above {largest}"
-        if self.by_length and length > self.by_length[-1][0]:
+        if self.by_length and not above:
             return f"lengths above {self.by_length[-1][0]}"
+        if len(self.by_length) == 1 and not below:
+            return f"lengths other than {self.by_length[0][0]}"
         return ""
 
 

@@ -26,6 +26,7 @@ def run_check(
     input_data: Path | None = None,
     seed: int = 0,
     seconds: float = 20.0,
+    repositories: Sequence[Path] = (),
 ) -> None:
     """Check a twin against its server, and print the result. A large error is a result, not a failure."""
     from loadgen.calibration.check import check_twin
@@ -39,6 +40,7 @@ def run_check(
         input_data=input_data,
         seed=seed,
         seconds=seconds,
+        repositories=repositories,
         note=note,
     )
     if check.comparisons:

@@ -68,7 +68,7 @@ def read_perf_analyzer(
 
 def _report(given: str | Path) -> _Report:
     named = None if os.path.lexists(given) else _NAMED.fullmatch(str(given))
-    path = Path(named["path"] if named else given).expanduser()
+    path = Path(os.path.expanduser(named["path"] if named else given))
     found = named or _FILE_NAME.fullmatch(path.name)
     if found is None:
         raise InputError(f"--perf-analyzer '{given}' is not a file. Give FILE or MODEL:BATCH=FILE.")

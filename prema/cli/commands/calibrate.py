@@ -17,9 +17,10 @@ if TYPE_CHECKING:
     from loadgen.calibration.measured import Measured
 
 _PATH = click.Path(path_type=Path)
+_UNNAMED = Path("-")
 _FILES = ("stats", "traces", "perf_analyzer")
 _FLAGS_OF_MODE = {
-    "--check": ("twin", "url", "header", "input_data", "seconds", "seed"),
+    "--check": ("twin", "url", "header", "input_data", "seconds", "seed", "repositories"),
     "--url": ("url", "header", "input_data", "seconds", "max_in_flight", "lengths"),
     "files": (*_FILES, "repositories"),
 }
@@ -92,14 +93,17 @@ _FLAGS_OF_MODE = {
     multiple=True,
     type=_PATH,
     metavar="DIR",
-    help="With files: write an overlay for this repository.",
+    help="With files or --check: the twin is an overlay for this repository.",
 )
 @click.option(
     "--check",
     "twin",
     type=_PATH,
-    metavar="TWIN",
-    help="Send one trace to this twin and to --url, and compare their latencies.",
+    is_flag=False,
+    flag_value=str(_UNNAMED),
+    metavar="[TWIN]",
+    help="Send one trace to this twin and to --url, and compare their latencies. "
+    "With no TWIN, it is the --model-repository, else the --out, else twin.",
 )
 @seed_option
 def calibrate(out: Path | None, models: tuple[str, ...], **given: Any) -> int:
@@ -112,6 +116,10 @@ def calibrate(out: Path | None, models: tuple[str, ...], **given: Any) -> int:
     if mode == "--check":
         from prema.cli.twin_check import run_check
 
+        if given["twin"] == _UNNAMED and given["repositories"]:
+            given["twin"], *given["repositories"] = reversed(given["repositories"])
+        elif given["twin"] == _UNNAMED:
+            given["twin"], out = out or Path("twin"), None
         run_check(
             given["twin"],
             given["url"],
@@ -121,6 +129,7 @@ def calibrate(out: Path | None, models: tuple[str, ...], **given: Any) -> int:
             input_data=given["input_data"],
             seed=given["seed"],
             seconds=given["seconds"],
+            repositories=given["repositories"],
         )
         return 0
     out = out or Path("twin")

@@ -133,3 +133,11 @@ def test_bursts_keep_the_rate(twin):
     trace = trace_of(Load("bursts", {"batched": 1}, 0.5, 0, 100, burstiness=2), 100, load_models(twin), {})
     gaps_s = np.diff(trace.arrival_ns) / 1e9
     assert (gaps_s.mean(), gaps_s.std()) == pytest.approx((0.01, 0.02), rel=0.06)
+
+
+@pytest.mark.parametrize(
+    "named", [("--check", "mine"), ("--model-repository", "mine", "--check"), ("--out", "mine", "--check")]
+)
+def test_the_ways_to_name_the_twin(prema, named):
+    said = prema("calibrate", *named, "--url", "http://127.0.0.1:1", exit_code=2).stderr
+    assert "--check mine holds no model" in said

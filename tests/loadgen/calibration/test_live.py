@@ -13,6 +13,7 @@ import numpy as np
 import pytest
 
 import loadgen
+from loadgen.calibration.saturated import Cycle
 from loadgen.calibration.served import read_model
 from loadgen.remote.server import Server
 from npu_sim.errors import InputError
@@ -136,7 +137,7 @@ def test_other_traffic_is_noticed_and_does_not_change_the_latency(url, tmp_path)
             stop.set()
             thread.join()
     assert any("Other traffic met" in line for line in notes)
-    assert toml_of(tmp_path, "text")["latency_ms"]["1"] == pytest.approx(1)
+    assert toml_of(tmp_path, "text")["latency_ms_by_length"]["16"]["1"] == pytest.approx(1)
 
 
 def test_only_an_earlier_twin_is_overwritten(url, tmp_path):
@@ -180,3 +181,26 @@ def test_ctrl_c_keeps_what_was_measured_and_no_secret_is_shown(url, tmp_path):
     assert not (tmp_path / "text").exists()
     assert "SECRET" not in shown
     assert not any(b"SECRET" in path.read_bytes() for path in tmp_path.rglob("*") if path.is_file())
+
+
+def test_instances_that_take_turns_are_not_taken_for_a_gap(url, tmp_path, monkeypatch):
+    taking_turns = Cycle(batch=1, compute_ms=1000, gap_ms=1000, doubt_ms=1)
+    monkeypatch.setattr("loadgen.calibration.measured.measure_cycle", lambda *_: taking_turns)
+    measured = loadgen.calibrate(url, tmp_path, models=["noisy"], seconds=0.4).models["noisy"]
+    assert (measured.instances, measured.gap_ms) == (1, 0)
+
+
+def test_a_measurement_cut_short_is_marked_and_spares_an_earlier_twin(url, tmp_path, monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    loadgen.calibrate(url, tmp_path / "twin", models=["noisy"], **QUICK)
+    (tmp_path / "twin/noisy/1/notes.txt").write_text("mine")
+    loadgen.calibrate(url, tmp_path / "twin", models=["noisy"], **QUICK)
+    assert (tmp_path / "twin/noisy/1/notes.txt").read_text() == "mine"
+    before = toml_of(tmp_path / "twin", "noisy")
+    monkeypatch.setattr("loadgen.calibration.live.add_cycle", interrupt)
+    for name in ("twin", "new"):
+        assert loadgen.calibrate(url, tmp_path / name, models=["noisy"], seconds=0.4).interrupted
+    assert toml_of(tmp_path / "twin", "noisy") == before
+    assert "cut short" in (tmp_path / "new/noisy/npu.toml").read_text()

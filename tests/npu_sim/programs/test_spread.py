@@ -138,3 +138,16 @@ def test_a_spread_whose_mean_is_not_1_is_remarked_on(load):
 def test_a_bad_measurement_is_refused(load, toml, message):
     with pytest.raises(InputError, match=rf"npu\.toml.*{message}"):
         load(toml)["m"]
+
+
+@pytest.mark.parametrize(
+    ("table", "batch", "length", "beyond"),
+    [
+        ("16 = {1 = 2, 8 = 4}\n64 = {1 = 6, 4 = 9}", 8, 16, ""),
+        ("16 = {1 = 2, 8 = 4}\n64 = {1 = 6, 4 = 9}", 8, 17, "'m' at batches above 4"),
+        ("16 = 2", 1, 8, "'m' at lengths other than 16"),
+    ],
+)
+def test_an_uneven_table_says_what_it_lacks(load, table, batch, length, beyond):
+    [result] = run(load(f"[latency_ms_by_length]\n{table}")["m"], 1, batch=batch, input_length=length)
+    assert result.beyond_measured == beyond

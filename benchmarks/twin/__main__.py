@@ -20,6 +20,7 @@ from loadgen.remote.server import Server
 from npu_sim import load_models
 
 _SETS = {"development": DEVELOPMENT, "held-out": HELD_OUT}
+_RACING_MODELS = {"ranked", "limited"}
 _CALIBRATION_S = 12  # for each model
 
 
@@ -31,16 +32,23 @@ def main() -> None:
         "--install", type=Path, default=ROOT / "build/rivals", help="Where Triton is, or goes."
     )
     parser.add_argument("--out", type=Path, default=ROOT / "build/twin", help="For the twin and the picture.")
+    parser.add_argument(
+        "--without-race",
+        action="store_true",
+        help="Only the loads that meet the race in Triton's batcher, with that prevented. It needs root.",
+    )
     given = parser.parse_args()
     install, out = given.install.resolve(), given.out.resolve()
+    loads = [load for load in _SETS[given.loads] if not given.without_race or set(load.mix) <= _RACING_MODELS]
     triton.install(install)
     write_repository(out / "repository")
-    with triton.serving(install, out / "repository", out / "triton.log") as url:
+    with triton.serving(install, out / "repository", out / "triton.log", given.without_race) as url:
         flags = [f"--url={url}", f"--out={out / 'twin'}", f"--seconds={_CALIBRATION_S}"]
+        flags += [f"--models={name}" for name in sorted({name for load in loads for name in load.mix})]
         subprocess.run([sys.executable, "-m", "prema", "calibrate", *flags], check=True, stdout=sys.stderr)
         print(table.header())
         rows = []
-        for row in compare_loads(url, out / "twin", _SETS[given.loads]):
+        for row in compare_loads(url, out / "twin", loads):
             print(table.line(row), flush=True)
             rows.append(row)
     print("", *table.summary(rows), sep="\n")

@@ -34,7 +34,7 @@ def install(folder: Path) -> None:
 
 
 @contextmanager
-def serving(folder: Path, repository: Path, log: Path, *flags: str) -> Iterator[str]:
+def serving(folder: Path, repository: Path, log: Path, without_race: bool = False) -> Iterator[str]:
     """The URL of the server that is installed in `folder`, while it serves a repository."""
     port, home = free_port(), _home(folder)
     command = [
@@ -46,7 +46,6 @@ def serving(folder: Path, repository: Path, log: Path, *flags: str) -> Iterator[
         "--allow-grpc=false",
         "--allow-metrics=false",
         "--exit-timeout-secs=5",
-        *flags,
     ]
     libraries = (sysconfig.get_config_var("LIBDIR"), folder / "pytriton/nvidia_pytriton.libs")
     environment = os.environ | {
@@ -62,6 +61,8 @@ def serving(folder: Path, repository: Path, log: Path, *flags: str) -> Iterator[
     ):
         try:
             _wait_until_ready(f"http://127.0.0.1:{port}", process, log)
+            if without_race:
+                _prevent_race(process.pid)
             yield f"http://127.0.0.1:{port}"
         finally:
             process.terminate()  # it then frees its shared memory
@@ -79,6 +80,17 @@ def _wait_until_ready(url: str, process: subprocess.Popen[bytes], log: Path) -> 
                 return
         time.sleep(0.2)
     raise SystemExit(f"tritonserver did not start. See {log}.")
+
+
+def _prevent_race(pid: int) -> None:
+    """Put the server's threads on one core under SCHED_FIFO, where none can interrupt another. It needs root.
+
+    An instance wakes its batcher just before it marks itself as free. A batcher that runs in between sleeps again.
+    """
+    core = min(os.sched_getaffinity(pid))
+    for thread in map(int, os.listdir(f"/proc/{pid}/task")):
+        os.sched_setaffinity(thread, {core})
+        os.sched_setscheduler(thread, os.SCHED_FIFO, os.sched_param(1))
 
 
 def _home(folder: Path) -> Path:

@@ -10,6 +10,7 @@ from loadgen.calibration.check_figures import PERCENTS, Comparison, compare
 from loadgen.calibration.check_load import Load, capacity_rps, trace_of
 from loadgen.calibration.check_requests import Requests, twin_names
 from loadgen.calibration.check_send import measure
+from loadgen.calibration.check_speed import counters_now, speed_warnings
 from loadgen.calibration.input_data import read_input_data
 from loadgen.publish import WriteError, check_writable, replacing
 from loadgen.remote.descriptors import fill_standard_descriptors
@@ -136,10 +137,14 @@ def _run(
         try:
             requests.warm_up(name)
             for trace in own:
+                before = counters_now(requests.server, name)
                 outcomes, warnings = measure(trace, requests)
                 comparisons, beyond = compare(twin, trace.name, [outcomes], seed)
                 check.comparisons += comparisons
                 check.warnings += [f"{name}, {trace.name} load: {each}" for each in warnings + beyond]
+                after = counters_now(requests.server, name)
+                for each in speed_warnings(twin[name], requests.lengths[name], before, after):
+                    check.warnings.append(f"{name}, {trace.name} load: {each}")
                 if len(outcomes.trace) < len(trace):
                     break  # a server that could not take this load gets no heavier one
         except InputError as error:

@@ -141,3 +141,13 @@ def test_bursts_keep_the_rate(twin):
 def test_the_ways_to_name_the_twin(prema, named):
     said = prema("calibrate", *named, "--url", "http://127.0.0.1:1", exit_code=2).stderr
     assert "--check mine holds no model" in said
+
+
+@pytest.mark.parametrize(("twin_ms", "said"), [(10, None), (8, "25% more time"), (20, "50% less time")])
+def test_a_model_whose_speed_has_changed_is_named(url, tmp_path, twin_ms, said):
+    (tmp_path / "twin/batched").mkdir(parents=True)
+    by_batch = f"latency_ms = {{ 1 = {twin_ms}, 8 = {8 * twin_ms} }}"
+    (tmp_path / "twin/batched/npu.toml").write_text(by_batch)
+    check = check_twin(tmp_path / "twin", url, out=tmp_path / "out", seconds=0.3)
+    found = [each for each in check.warnings if "than the twin's" in each]
+    assert [said in each for each in found] == [True, True] if said else not found

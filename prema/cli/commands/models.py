@@ -7,7 +7,7 @@ from typing import Any
 
 import click
 
-from npu_sim import Engine, InputError, Request, SimConfig
+from npu_sim import Engine, InputError, SimConfig
 from npu_sim.errors import require_known
 from npu_sim.parts import MAX_DIMENSION, Model, breakdown, load_model_file
 from prema.cli.inputs import ModelFlags, model_options
@@ -58,7 +58,8 @@ def models(
     else:
         require_known("model", [name], known)
         chosen = [known[name]]
-    described = [_described(engine, each, batch, input_length or 0, output_length or 0) for each in chosen]
+    works = [engine.typical_work(each, batch, input_length or 0, output_length or 0) for each in chosen]
+    described = [breakdown(work, engine.costs) for work in works]
     note(*(f"Warning: model '{each['name']}': {text}" for each in described for text in each["warnings"]))
     if as_json:
         print_json(
@@ -83,17 +84,6 @@ def models(
         "utilisation",
     )
     print_table(header, map(_model_row, described))
-
-
-def _described(
-    engine: Engine, model: Model, batch: int, input_length: int, output_length: int
-) -> dict[str, Any]:
-    """Lengths that are left out are the typical ones, where a request's would be drawn."""
-    model = model.under_triton() if engine.config.as_triton else model
-    work = engine.costs.work(model, batch, input_length, output_length)
-    if work.pipeline is not None:
-        work = engine.work_for(Request(model, 0, 0, batch, work.input_length, work.output_length), 0)
-    return breakdown(work, engine.costs)
 
 
 def _loadable(known: Mapping[str, Model], config: SimConfig) -> Iterator[Model]:
